@@ -1,0 +1,62 @@
+"""MusIK: exploration experiments on Block MDPs.
+
+The public interface is what this module and :mod:`musik.envs` export. Names are loaded on first
+use, so that a worker imports only what its job needs.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from musik import envs
+from musik.errors import InputError, MusikError
+from musik.version import VERSION as __version__
+
+if TYPE_CHECKING:
+    from musik.analysis.report import write_report
+    from musik.analysis.tables import (
+        episodes_to_optimal,
+        load_layers,
+        load_trials,
+        seed_results,
+        success_rates,
+    )
+    from musik.sweep.api import run_sweep, run_trial
+    from musik.sweep.saved import Policy, load_cover, load_policy
+
+_MODULES = {
+    "musik.analysis.report": ("write_report",),
+    "musik.analysis.tables": (
+        "episodes_to_optimal",
+        "load_layers",
+        "load_trials",
+        "seed_results",
+        "success_rates",
+    ),
+    "musik.sweep.api": ("run_sweep", "run_trial"),
+    "musik.sweep.saved": ("Policy", "load_cover", "load_policy"),
+}
+
+__all__ = [
+    "InputError",
+    "MusikError",
+    "Policy",
+    "__version__",
+    "envs",
+    "episodes_to_optimal",
+    "load_cover",
+    "load_layers",
+    "load_policy",
+    "load_trials",
+    "run_sweep",
+    "run_trial",
+    "seed_results",
+    "success_rates",
+    "write_report",
+]
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _MODULES.items():
+        if name in names:
+            return getattr(importlib.import_module(module), name)
+    raise AttributeError(f"module 'musik' has no attribute {name!r}")

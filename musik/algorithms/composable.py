@@ -1,0 +1,157 @@
+"""MusIK.comp (alg:IKDPcomp): each cover extends members of the last by one step.
+
+``published`` is the paper's recipe. ``tuned`` keeps its steps (roll in, act uniformly, fit inverse
+kinematics, choose a prefix for each abstract state) and changes how each is carried out.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from musik.algorithms.planning import TRANSITION, balanced, plan
+from musik.algorithms.seam import Data, Lab, Outcome, Position, Rollout
+from musik.algorithms.settings import CoverSettings
+from musik.learning.kinematics import Kinematics, best_labels, fit_kinematics, forward
+from musik.learning.network_fits import fit_mixture
+from musik.learning.policies import Balanced, Cover, TableRule
+from musik.settings import setting
+
+_FIRST_ROUND = 0.8  # Of a layer's even share of what is left. The rest waits for hard layers.
+_MOST = 3.0  # A layer never gets more than this many even shares,
+_LEAST = 0.7  # nor so much that later layers fall below this part of the original share.
+_MAX_ROUNDS = 6
+_WORTH_TRYING = 0.1  # States that no member visits this often do not hold a layer back.
+
+
+@dataclass(frozen=True)
+class ComposableSettings(CoverSettings):
+    """Settings of ``musik-comp``."""
+
+    model: str = setting(
+        "table",
+        "f as a table of counts over two decoders, or as the paper's networks",
+        choices=("table", "network"),
+    )
+    adaptive: bool = setting(True, "Collect more at a layer until its fit is convincing")
+    reweight: bool = setting(True, "Roll in less with members that reach the same states")
+
+    def explores_last_layer(self) -> bool:
+        """Whether exploration leaves the planner all the data that it needs."""
+        return self.planner == "dp" and self.model == "table"
+
+    def needs_planning_episodes(self) -> bool:
+        return super().needs_planning_episodes() and not self.explores_last_layer()
+
+
+async def published(lab: Lab, settings: ComposableSettings) -> Outcome:
+    """The covers, by the paper's recipe."""
+    learned = Outcome(covers=[Cover()])
+    episodes = lab.exploration_left // max(lab.horizon - 1, 1)
+    for h in range(1, lab.horizon):
+        cover = learned.covers[-1]
+        explore = balanced(settings, learned.decoders.get(h - 1))
+        rollout = Rollout(cover, ("member", *TRANSITION), balanced=explore)
+        data = lab.collect(("cover", h), rollout, episodes)
+        fit = await lab.fit(("cover", h), fit_mixture, data, settings, settings.decoder, cover.size)
+        learned.covers.append(cover.then(fit.rule, fit.prefixes))
+        learned.decoders[h] = fit.next_decoder
+        if settings.planner == "dp":
+            learned.transitions[h - 1] = data
+    return learned
+
+
+def roll_in_shares(occupancy: np.ndarray, need: np.ndarray) -> np.ndarray:
+    """The mixture of members that maximises Σ need[s]·ln(chance of s), by multiplicative updates.
+
+    Members that reach the same states split one share. With equal needs, each state keeps at
+    least 1/S of its best member's occupancy, as it does under the paper's uniform mixture.
+    """
+    shares = np.full(len(occupancy), 1 / len(occupancy))
+    need = need * occupancy.any(axis=0)
+    for _ in range(20 if need.any() else 0):
+        shares *= occupancy @ (need / (shares @ occupancy + 1e-30)) / need.sum()
+    return shares / shares.sum()
+
+
+def _round_down(episodes: float) -> int:
+    """To three significant bits: an outside environment is built anew for each batch size."""
+    shift = max(int(episodes).bit_length() - 3, 0)
+    return int(episodes) >> shift << shift
+
+
+async def _explore(
+    lab: Lab,
+    learned: Outcome,
+    position: Position,
+    previous: Kinematics | None,
+    first: int,
+    most: int,
+    settings: ComposableSettings,
+) -> tuple[Kinematics, Data]:
+    """Collect and fit at the newest cover's layer, in rounds, until the fit is convincing."""
+    cover = learned.covers[-1]
+    warm = [previous.next_decoder, previous.decoder] if previous else []
+    explore = balanced(settings, previous.next_decoder if previous else None)
+    data, episodes = Data(), first
+    for attempt in range(_MAX_ROUNDS):
+        rollout = Rollout(cover, ("member", "launched", *TRANSITION), balanced=explore)
+        data += lab.collect((*position, attempt), rollout, episodes)
+        fit = await lab.fit(
+            (*position, attempt), fit_kinematics, data, settings, cover.size, warm, warm
+        )
+
+        tried, reach = fit.counts.sum(axis=2), fit.occupancy.max(axis=0)
+        untried = (tried == 0).sum(axis=1) * (reach >= _WORTH_TRYING)
+        wanted = (
+            1.25 * (untried / reach.clip(_WORTH_TRYING)).sum() + 3 if untried.any() else first / 2
+        )
+        episodes = _round_down(min(wanted, most - data.episodes))
+        if (fit.convincing and not untried.any()) or episodes < 1:
+            break
+        if settings.balanced:
+            explore = Balanced(fit.decoder, tried)
+        if settings.reweight:
+            need = untried if untried.any() else np.ones(len(untried))
+            cover = replace(cover, shares=roll_in_shares(fit.occupancy, need))
+    return fit, data
+
+
+def _extend(cover: Cover, fit: Kinematics, settings: ComposableSettings) -> Cover:
+    """For each abstract state j: the likeliest action under f, after the best prefix for j."""
+    actions = best_labels(fit.counts)
+    moves = forward(fit.counts)[np.arange(fit.decoder.size), actions, :-1]  # [j, state, next state]
+    arrivals = fit.occupancy @ moves  # [j, prefix, next state]
+    targets = np.arange(len(actions))
+    prefixes = arrivals[targets, :, targets].argmax(axis=1)
+    shares = roll_in_shares(arrivals[targets, prefixes], np.ones(len(targets)))
+    return cover.then(
+        TableRule(fit.decoder, actions), prefixes, shares if settings.reweight else None
+    )
+
+
+async def tuned(lab: Lab, settings: ComposableSettings) -> Outcome:
+    """The covers, from count tables and a budget that follows the difficulty of each layer."""
+    learned, fit = Outcome(covers=[Cover()]), None
+    layers = lab.horizon if settings.explores_last_layer() else lab.horizon - 1
+    original_share = lab.exploration_left / max(layers, 1)
+    for t in range(layers):
+        share, later = lab.exploration_left / (layers - t), layers - t - 1
+        first = most = int(share)
+        if settings.adaptive:
+            first = max(_round_down(_FIRST_ROUND * share), 1)
+            most = int(min(_MOST * share, lab.exploration_left - _LEAST * original_share * later))
+        position = ("cover", t + 1) if t + 1 < lab.horizon else ("plan", t)
+        fit, data = await _explore(lab, learned, position, fit, first, max(first, most), settings)
+        learned.decoders[t] = fit.decoder
+        if t + 1 < lab.horizon:
+            learned.covers.append(_extend(learned.covers[t], fit, settings))
+            learned.decoders[t + 1] = fit.next_decoder
+        if settings.planner == "dp":
+            learned.transitions[t] = data
+    return learned
+
+
+async def musik_comp(lab: Lab, settings: ComposableSettings) -> Outcome:
+    """Build the covers, then plan on them."""
+    explore = published if settings.model == "network" else tuned
+    return await plan(lab, await explore(lab, settings), settings)

@@ -1,0 +1,211 @@
+"""Decoders proposed by gradient descent on a softened objective, many starts at once.
+
+Soft decoders give ``[start, state, row]`` probabilities: rows come last, because a softmax over a
+short last axis does not vectorise.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import nn
+
+from musik.learning import clustering, tensors
+from musik.learning.batch import Context, vectors
+from musik.learning.decoders import Decoder, Linear, Module
+from musik.learning.modules import SoftDecoder, restore
+from musik.learning.search import Objective, Side
+from musik.learning.settings import SearchSettings
+
+_MODULE_RATE = 0.1
+_MODULE_ROWS = 256
+_MODULE_STARTS = 2
+
+
+class LinearStarts(nn.Module):
+    """Linear decoders on whitened inputs, so that loud directions get no head start."""
+
+    def __init__(self, rows: np.ndarray, warm: Sequence[Decoder | None], context: Context) -> None:
+        super().__init__()
+        self.centre = rows.mean(axis=0)
+        centred = rows - self.centre
+        self.white = None
+        if rows.shape[1] <= min(clustering.MAX_COVARIANCE_WIDTH, len(rows) // 4):
+            self.white = clustering.whitener(centred)
+        self.scale = np.float32(1 / (centred.std() or 1.0))
+        inputs = centred * self.scale if self.white is None else centred @ self.white
+        self.inputs = tensors.upload(inputs, context.device)
+
+        width = inputs.shape[1]
+        weights = context.rng.normal(
+            0, 0.5 / np.sqrt(max(width, 1)), (len(warm), context.states, width)
+        )
+        bias = np.zeros((len(warm), context.states, 1))
+        for start, decoder in enumerate(warm):
+            if isinstance(decoder, Linear) and self.white is not None:
+                logits = decoder.logits(rows)
+                logits -= logits.mean(axis=1, keepdims=True)
+                logits *= 3 / (logits.std() or 1.0)
+                weights[start, : decoder.size] = logits.T @ inputs / len(rows)
+                bias[start, : decoder.size, 0] = logits.mean(axis=0)
+        self.weights = nn.Parameter(tensors.upload(weights, context.device))
+        self.bias = nn.Parameter(tensors.upload(bias, context.device))
+
+    def forward(self, rows: torch.Tensor) -> torch.Tensor:
+        logits = self.weights.flatten(0, 1) @ self.inputs.index_select(0, rows).T
+        return logits.unflatten(0, self.weights.shape[:2]) + self.bias
+
+    def groups(self, rate: float, decay: float) -> list[dict[str, object]]:
+        """Adam's parameter groups."""
+        return [{"params": [self.weights], "weight_decay": decay}, {"params": [self.bias]}]
+
+    def export(self) -> list[Decoder]:
+        """Each start's decoder, on raw observations."""
+        inner = tensors.download(self.weights).transpose(0, 2, 1)
+        weights = inner * self.scale if self.white is None else self.white @ inner
+        bias = tensors.download(self.bias)[..., 0] - self.centre @ weights
+        return [Linear(np.ascontiguousarray(w), b) for w, b in zip(weights, bias, strict=True)]
+
+
+class ModuleStarts(nn.Module):
+    """Decoders of a module class."""
+
+    def __init__(
+        self, rows: np.ndarray, warm: Sequence[Decoder | None], context: Context, kind: str
+    ) -> None:
+        super().__init__()
+        self.inputs = tensors.upload(rows, context.device)
+        self.decoders = [
+            restore(decoder).train()
+            if isinstance(decoder, Module) and decoder.size == context.states
+            else SoftDecoder.for_rows(kind, context.spaces, context.states, rows)
+            for decoder in warm
+        ]
+        self.registered = nn.ModuleList(self.decoders).to(context.device)
+
+    def forward(self, rows: torch.Tensor) -> torch.Tensor:
+        inputs = self.inputs.index_select(0, rows)
+        return torch.stack([decoder(inputs).T for decoder in self.decoders])
+
+    def groups(self, rate: float, decay: float) -> list[dict[str, object]]:
+        """Adam's parameter groups."""
+        return [{"params": list(self.parameters()), "lr": rate * _MODULE_RATE}]
+
+    def export(self) -> list[Decoder]:
+        """Each start's decoder."""
+        return [decoder.export() for decoder in self.decoders]
+
+
+def soft_decoders(
+    kind: str, observations: np.ndarray, warm: Sequence[Decoder | None], context: Context
+) -> LinearStarts | ModuleStarts:
+    """One trainable decoder per entry of ``warm``, which is None for a random start."""
+    rows = vectors(observations, context.spaces.width)
+    return (
+        LinearStarts(rows, warm, context)
+        if kind == "linear"
+        else ModuleStarts(rows, warm, context, kind)
+    )
+
+
+class SoftKinematics(nn.Module):
+    """The loss of Σ φ(x)_s φ(x′)_t f(label | s, t), summed over starts."""
+
+    def __init__(
+        self, labels: np.ndarray, size: int, loss: str, context: Context, starts: int
+    ) -> None:
+        super().__init__()
+        self.labels, self.loss = tensors.upload(labels, context.device), loss
+        shape = starts, size, context.states * (context.states + 1)
+        self.table = nn.Parameter(tensors.upload(context.rng.normal(0, 0.1, shape), context.device))
+
+    def forward(self, rows: torch.Tensor, states: Sequence[torch.Tensor]) -> torch.Tensor:
+        pairs = (states[0][:, :-1, None] * states[1][:, None]).flatten(1, 2)
+        predicted = self.table.softmax(dim=1) @ pairs
+        right = predicted.gather(1, self.labels[rows].expand(len(predicted), 1, -1))[:, 0]
+        if self.loss == "log":
+            return -(right + 1e-12).log().mean(dim=1).sum()
+        return ((predicted**2).sum(dim=1) - 2 * right).mean(dim=1).sum() * predicted.shape[1] / 2
+
+
+class SoftValues(nn.Module):
+    """The squared error of Σ φ(x)_s f(s, a), summed over starts."""
+
+    def __init__(
+        self, actions: np.ndarray, targets: np.ndarray, context: Context, starts: int
+    ) -> None:
+        super().__init__()
+        self.actions = tensors.upload(actions, context.device)
+        self.targets = tensors.upload(targets, context.device)
+        shape = starts, context.spaces.actions, context.states
+        self.table = nn.Parameter(tensors.upload(context.rng.normal(0, 0.1, shape), context.device))
+
+    def forward(self, rows: torch.Tensor, states: Sequence[torch.Tensor]) -> torch.Tensor:
+        every_action = self.table @ states[0][:, :-1]
+        predicted = every_action.gather(1, self.actions[rows].expand(len(self.table), 1, -1))[:, 0]
+        return ((predicted - self.targets[rows]) ** 2).mean(dim=1).sum()
+
+
+def descend(
+    objective: Objective,
+    sides: Sequence[Side],
+    warm: Sequence[Sequence[Decoder]],
+    train: np.ndarray,
+    context: Context,
+    settings: SearchSettings,
+) -> list[tuple[Decoder, ...]]:
+    """For each start, a decoder per side, trained on the rows that ``train`` marks."""
+    linear = settings.decoder == "linear"
+    starts = settings.restarts if linear else min(settings.restarts, _MODULE_STARTS)
+    size = min(settings.search_batch_size, int(train.sum()), 10**9 if linear else _MODULE_ROWS)
+    with tensors.session(context):
+        decoders = [
+            soft_decoders(
+                settings.decoder,
+                side.observations,
+                [*given[: starts // 2], *[None] * starts][:starts],
+                context,
+            )
+            for side, given in zip(sides, warm, strict=True)
+        ]
+        ended = [tensors.upload(side.ended.astype(np.float32), context.device) for side in sides]
+        loss = objective.relaxation(context, starts)
+        groups = [
+            g for d in decoders for g in d.groups(settings.search_rate, settings.weight_decay)
+        ]
+        optimiser = tensors.adam(
+            [*groups, {"params": loss.parameters()}], settings.search_rate, context.device
+        )
+        pool = tensors.upload(np.flatnonzero(train), context.device)
+        for _ in range(settings.search_steps):
+            rows = pool[torch.randint(len(pool), (size,), device=context.device)]
+            states = []
+            for decoder, flags in zip(decoders, ended, strict=True):
+                over = flags[rows].expand(starts, 1, -1)
+                states.append(torch.cat([decoder(rows).softmax(dim=1) * (1 - over), over], dim=1))
+            optimiser.zero_grad()
+            loss(rows, states).backward()
+            optimiser.step()
+        return list(zip(*(decoder.export() for decoder in decoders), strict=True))
+
+
+def imitate(teacher: Decoder, side: Side, context: Context, settings: SearchSettings) -> Decoder:
+    """A decoder of the chosen module class that agrees with a linear one: a data-driven start."""
+    if not isinstance(teacher, Linear) or side.ended.all():
+        return teacher
+    rows = vectors(side.live(), context.spaces.width)
+    states = teacher(rows)
+    odds = 1 / np.bincount(states)[states]  # A rare state gets as many rows as a common one.
+    draws = context.rng.choice(len(rows), (settings.search_steps // 2 + 1, 64), p=odds / odds.sum())
+    with tensors.session(context):
+        module = SoftDecoder.for_rows(settings.decoder, context.spaces, teacher.size, rows)
+        module.to(context.device)
+        inputs, labels = (tensors.upload(array, context.device) for array in (rows, states))
+        optimiser = tensors.adam(
+            module.parameters(), settings.search_rate * _MODULE_RATE, context.device
+        )
+        for chosen in tensors.upload(draws, context.device):
+            optimiser.zero_grad()
+            nn.functional.cross_entropy(module(inputs[chosen]), labels[chosen]).backward()
+            optimiser.step()
+        return module.export()

@@ -1,0 +1,200 @@
+"""The search for decoders: proposals of several kinds compete on the objective.
+
+Clusterings and warm starts have not seen the labels, so they are scored on all rows. Gradient
+proposals have, so they must win on rows that they were not trained on.
+"""
+
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from musik.learning import clustering
+from musik.learning.batch import Context, tally, vectors
+from musik.learning.decoders import Constant, Decoder, Identity, Linear
+from musik.learning.settings import SearchSettings
+
+_HELD_OUT = 0.2
+_LEFTOVER_SIGMAS = 4.0
+
+
+class Side(NamedTuple):
+    """Observations that need a decoder. Rows that are ``ended`` decode to one extra state."""
+
+    observations: np.ndarray
+    ended: np.ndarray
+    warm: Sequence[Decoder | None] = ()
+
+    def live(self) -> np.ndarray:
+        """The observations of the rows that have not ended."""
+        return self.observations[~self.ended] if self.ended.any() else self.observations
+
+
+class Candidate(NamedTuple):
+    """A decoder, the states it gives one side's rows, and its handicap in nats."""
+
+    decoder: Decoder
+    states: np.ndarray
+    penalty: float
+
+    @classmethod
+    def on(cls, side: Side, decoder: Decoder, penalty: float) -> "Candidate":
+        states = np.where(side.ended, decoder.size, decoder(side.observations))
+        return cls(decoder, states, penalty)
+
+
+Choice = tuple[Candidate, ...]
+
+
+class Objective:
+    """What a choice of one decoder per side is worth. Scores are in nats, and higher is better."""
+
+    def score(self, choice: Choice) -> float:
+        """On all rows, charged for the size of its table, and relative to having no decoders."""
+        raise NotImplementedError
+
+    def held_out_score(self, choice: Choice, train: np.ndarray) -> float:
+        """On the other rows, with the table fitted on the rows that ``train`` marks."""
+        raise NotImplementedError
+
+    def contrasts(self, choice: Choice, side: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Per row a group, a contrast and a weight: given its group, the side's observation
+        should be uncorrelated with each weighted contrast if the decoders miss nothing."""
+        raise NotImplementedError
+
+    def relaxation(self, context: Context, starts: int) -> Any:
+        """The objective as a torch module over soft decoders (see ``gradient``)."""
+        raise NotImplementedError
+
+
+def _best(pools: Sequence[Sequence[Candidate]], score: Callable[[Choice], float]) -> Choice:
+    return max(
+        itertools.product(*pools),
+        key=lambda choice: score(choice) - sum(candidate.penalty for candidate in choice),
+    )
+
+
+def _ranked(side: Side, found: list[clustering.Clusters], margin: float) -> list[Candidate]:
+    """With few rows the objective cannot tell decoders apart, so the cleanest gets a head start."""
+    found = sorted(found, key=lambda clusters: (not clusters.separated, clusters.distortion))
+    distinct: dict[bytes, Candidate] = {}
+    for clusters in found:
+        penalty = 0.0 if clusters is found[0] and clusters.separated else margin
+        candidate = Candidate.on(side, clusters.decoder, penalty)
+        _, first, labels = np.unique(candidate.states, return_index=True, return_inverse=True)
+        distinct.setdefault(first[labels].tobytes(), candidate)
+    return list(distinct.values())
+
+
+def _warm(side: Side, settings: SearchSettings) -> list[Decoder]:
+    return [d for d in side.warm if settings.warm_starts and d is not None and d.size > 1]
+
+
+def _label_free(side: Side, context: Context, settings: SearchSettings) -> list[Candidate]:
+    live, found = side.live(), []
+    if settings.clustering and len(live):
+        found = clustering.cluster(vectors(live, context.spaces.width), context.states, context.rng)
+    others = [*_warm(side, settings), Constant()]
+    return _ranked(side, found, settings.margin) + [
+        Candidate.on(side, decoder, settings.margin) for decoder in others
+    ]
+
+
+def _leftover(
+    rows: np.ndarray, groups: np.ndarray, contrasts: np.ndarray, weights: np.ndarray
+) -> bool:
+    """A χ² test for a linear trace of the labels in what the decoders threw away."""
+
+    def sums(labels: np.ndarray, values: np.ndarray) -> np.ndarray:
+        return np.stack([np.bincount(labels, column) for column in values.T], axis=1)
+
+    means = sums(groups, rows) / np.bincount(groups).clip(1)[:, None]
+    residuals = rows - means[groups].astype(np.float32)
+    white = clustering.whitener(residuals)
+    norms = tally((int(contrasts.max()) + 1,), contrasts, weights=weights**2)
+    used = norms > 1e-12
+    statistic = ((sums(contrasts, residuals * weights[:, None])[used] @ white) ** 2).T / norms[used]
+    return bool(statistic.sum() > statistic.size + _LEFTOVER_SIGMAS * np.sqrt(2 * statistic.size))
+
+
+def _in_doubt(
+    objective: Objective, sides: Sequence[Side], choice: Choice, width: int, margin: float
+) -> bool:
+    if len(sides[0].observations) < np.clip(8 * width, 400, 2000):
+        return False  # Too few rows for gradient descent to find what clustering has not.
+    if objective.score(choice) <= margin or width > clustering.MAX_COVARIANCE_WIDTH:
+        return True
+    for number, side in enumerate(sides):
+        tests = (part[~side.ended] for part in objective.contrasts(choice, number))
+        if not side.ended.all() and _leftover(vectors(side.live(), width), *tests):
+            return True
+    return False
+
+
+def _challenge(
+    objective: Objective,
+    sides: Sequence[Side],
+    choice: Choice,
+    context: Context,
+    settings: SearchSettings,
+) -> Choice:
+    from musik.learning import gradient
+
+    train = context.rng.random(len(sides[0].observations)) >= _HELD_OUT
+    train[0] = True
+    warm = [_warm(side, settings) for side in sides]
+    learned = gradient.descend(objective, sides, warm, train, context, settings)
+
+    def score(option: Choice) -> float:
+        return objective.held_out_score(option, train)
+
+    options = [
+        tuple(Candidate.on(s, d, settings.margin) for s, d in zip(sides, start, strict=True))
+        for start in learned
+    ]
+    winner = max(options, key=score)
+    pools = [[old, new] for old, new in zip(choice, winner, strict=True)]
+    width = context.spaces.width
+    if (
+        settings.polish
+        and settings.decoder == "linear"
+        and width <= clustering.MAX_COVARIANCE_WIDTH
+    ):
+        for side, pool, starts in zip(sides, pools, warm, strict=True):
+            guides = [d for d in (pool[1].decoder, *starts[:1]) if isinstance(d, Linear)]
+            if not side.ended.all():
+                found = clustering.polish(
+                    vectors(side.live(), width), guides, context.states, context.rng
+                )
+                pool += _ranked(side, found, settings.margin)
+    return _best(pools, score)
+
+
+def search(
+    objective: Objective, sides: Sequence[Side], context: Context, settings: SearchSettings
+) -> Choice:
+    """The best decoder found for each side, all of the class ``settings.decoder``."""
+    spaces = context.spaces
+    if 0 < spaces.symbols <= context.states:
+        return tuple(Candidate.on(side, Identity(spaces.symbols), 0.0) for side in sides)
+    if not len(sides[0].observations):
+        return tuple(Candidate.on(side, Constant(), 0.0) for side in sides)
+
+    choice = _best([_label_free(side, context, settings) for side in sides], objective.score)
+    if settings.decoder != "linear":
+        from musik.learning import gradient
+
+        choice = tuple(
+            Candidate.on(side, gradient.imitate(old.decoder, side, context, settings), old.penalty)
+            for side, old in zip(sides, choice, strict=True)
+        )
+    if settings.gradient == "always" or (
+        settings.gradient == "auto"
+        and (
+            not settings.clustering
+            or _in_doubt(objective, sides, choice, spaces.width, settings.margin)
+        )
+    ):
+        choice = _challenge(objective, sides, choice, context, settings)
+    return choice

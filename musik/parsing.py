@@ -1,0 +1,141 @@
+"""Values as people type them, on the command line or in a spec."""
+
+import json
+import math
+import os
+import re
+from collections.abc import Iterable
+from decimal import Decimal
+from pathlib import Path
+from typing import Any
+
+from musik.errors import InputError, unknown
+
+_NUMBER = re.compile(r"([+-]?(?:\d+(?:_\d+)*\.?\d*|\.\d+)(?:e[+-]?\d{1,3})?) ?([km]?)", re.ASCII)
+_MULTIPLIERS = {"": 1, "k": 1000, "m": 1_000_000}
+_BOOLEANS = {"true": True, "yes": True, "on": True, "1": True}
+_BOOLEANS |= {"false": False, "no": False, "off": False, "0": False}
+
+
+def _decimal(value: object) -> Decimal | None:
+    match = _NUMBER.fullmatch(str(value).strip().lower()[:100])
+    return Decimal(match[1]) * _MULTIPLIERS[match[2]] if match else None
+
+
+def _refuse(field: str, value: object, accepted: str) -> InputError:
+    return InputError(f"{field}: got {repr(value)[:80]}, but it takes {accepted}")
+
+
+def integer(field: str, value: object, low: float = 0, high: float = 2**62) -> int:
+    """A whole number in [low, high], written as 60000, 60_000, 6e4, 6.0e4 or 60k."""
+    if isinstance(value, str) and re.fullmatch(r"\s*[1-9]\d{0,2}\.000\s*", value):
+        raise InputError(
+            f"{field}: {value!r} is ambiguous, as the point may separate thousands; "
+            "write the number without it, such as 60000 or 60k"
+        )
+    parsed = _decimal(value)
+    if parsed is None or parsed != parsed.to_integral_value() or not low <= parsed <= high:
+        span = f"from {int(low):,} to {int(high):,}" if high < 2**62 else f"of {int(low):,} or more"
+        raise _refuse(field, value, f"a whole number {span}")
+    return int(parsed)
+
+
+def number(field: str, value: object, low: float = -math.inf, high: float = math.inf) -> float:
+    """A finite number in [low, high]."""
+    parsed = _decimal(value)
+    if parsed is None or not math.isfinite(float(parsed)) or not low <= float(parsed) <= high:
+        span = f" of {low:g} or more" if math.isfinite(low) else ""
+        span = f" from {low:g} to {high:g}" if math.isfinite(high) else span
+        raise _refuse(field, value, f"a finite number{span}")
+    return float(parsed)
+
+
+def boolean(field: str, value: object) -> bool:
+    """True or false, in any of the usual spellings."""
+    try:
+        return _BOOLEANS[str(value).strip().lower()]
+    except KeyError:
+        raise _refuse(field, value, "true or false") from None
+
+
+def text(field: str, value: object) -> str:
+    """A string that is not blank, trimmed."""
+    if not isinstance(value, str) or not value.strip():
+        raise _refuse(field, value, "a name")
+    return value.strip()
+
+
+def path(field: str, value: object) -> Path:
+    """A folder's path, with ``~`` expanded."""
+    if not isinstance(value, str | os.PathLike) or not str(value) or "\0" in str(value):
+        raise InputError(f"{field}: got {value!r}, but it takes a folder's path")
+    return Path(os.path.expanduser(value))
+
+
+def fold(name: str) -> str:
+    """A name with its letter case and its choice of ``-`` or ``_`` taken out."""
+    return name.strip().lower().replace("-", "_")
+
+
+def choice(what: str, value: object, options: Iterable[str]) -> str:
+    """The option that ``value`` names."""
+    by_folded = {fold(option): option for option in options}
+    try:
+        return by_folded[fold(str(value))]
+    except KeyError:
+        raise unknown(what, str(value), by_folded.values()) from None
+
+
+def several(field: str, value: object) -> list[Any]:
+    """The values in a list, in a comma-separated string, or a single value."""
+    if isinstance(value, str):
+        if re.search(r"\d,0\d\d(?!\d)", value):
+            raise InputError(
+                f"{field}: {value[:80]!r} is ambiguous, as a comma separates values and may also "
+                "separate thousands; write numbers without commas, such as 60000, 60k or 6e4"
+            )
+        values: list[Any] = [part.strip() for part in value.split(",") if part.strip()]
+    elif isinstance(value, list | tuple):
+        values = [v for item in value for v in (several(field, item) if _text(item) else [item])]
+    elif getattr(value, "ndim", 0) == 1:
+        values = list(value.tolist())  # type: ignore[attr-defined]
+    else:
+        values = [value]
+    if not values:
+        raise _refuse(field, value, "at least one value")
+    return values
+
+
+def _text(value: object) -> bool:
+    return isinstance(value, str)
+
+
+def integers(field: str, value: object, low: int, high: int, most: int) -> list[int]:
+    """Distinct whole numbers, in the order given. ``1-5`` stands for 1, 2, 3, 4, 5."""
+    found: dict[int, None] = {}
+    for item in several(field, value):
+        ends = re.fullmatch(r"(\d+) *(?:-|–|\.\.) *(\d+)", item) if _text(item) else None
+        if isinstance(item, range):
+            span = item
+        else:
+            first, last = (
+                integer(field, x, low, high) for x in (ends.groups() if ends else [item] * 2)
+            )
+            span = range(first, last + 1)
+        if not span:
+            raise _refuse(field, item, "ranges from low to high, such as 1-5")
+        if len(span) + len(found) > most:
+            raise InputError(f"{field}: more than {most:,} values, which is the limit")
+        found.update(dict.fromkeys(integer(field, x, low, high) for x in span))
+    return list(found)
+
+
+def literal(value: str) -> Any:
+    """An argument for an outside environment: a boolean, null, number, JSON value or string."""
+    word = value.strip().lower()
+    if word in ("true", "false", "none", "null"):
+        return {"true": True, "false": False}.get(word)
+    try:
+        return json.loads(value, parse_constant=str)
+    except (ValueError, RecursionError):
+        return value

@@ -1,0 +1,70 @@
+"""Settings are frozen dataclasses whose fields carry their help line and accepted values."""
+
+import dataclasses
+import math
+from collections.abc import Mapping
+from typing import Any, TypeVar
+
+from musik import parsing
+
+T = TypeVar("T")
+
+
+def setting(
+    default: T,
+    help: str,
+    *,
+    low: float = 0,
+    high: float = math.inf,
+    choices: tuple[str, ...] = (),
+    importable: bool = False,
+) -> T:
+    """A dataclass field. With ``importable``, ``module:name`` is accepted beside the choices."""
+    metadata = {
+        "help": help,
+        "low": low,
+        "high": high,
+        "choices": choices,
+        "importable": importable,
+    }
+    return dataclasses.field(default=default, metadata=metadata)
+
+
+def names(settings: Any) -> list[str]:
+    """The keys that ``settings`` has."""
+    return [field.name for field in dataclasses.fields(settings)]
+
+
+def _parse(field: "dataclasses.Field[Any]", value: object) -> object:
+    low, high = field.metadata["low"], field.metadata["high"]
+    if isinstance(field.default, bool):
+        return parsing.boolean(field.name, value)
+    if isinstance(field.default, int):
+        return parsing.integer(field.name, value, low, min(high, 2**62))
+    if isinstance(field.default, float):
+        return parsing.number(field.name, value, low, high)
+    if field.metadata["importable"] and ":" in str(value):
+        return str(value).strip()
+    return parsing.choice(field.name, value, field.metadata["choices"])
+
+
+def override(settings: T, values: Mapping[str, object], what: str) -> T:
+    """``settings`` with ``values`` checked and put in. ``what`` names a key in error messages."""
+    instance: Any = settings
+    fields = {field.name: field for field in dataclasses.fields(instance)}
+    changes = {}
+    for key, value in values.items():
+        name = parsing.choice(what, key, fields)
+        changes[name] = _parse(fields[name], value)
+    return dataclasses.replace(instance, **changes)
+
+
+def listing(presets: Mapping[str, Any]) -> str:
+    """A table of every key, with its value under each preset and its help line."""
+    rows = [["key", *presets, ""]]
+    for field in dataclasses.fields(next(iter(presets.values()))):
+        values = [str(getattr(preset, field.name)).lower() for preset in presets.values()]
+        choices = " | ".join(field.metadata["choices"])
+        rows.append([field.name, *values, field.metadata["help"] + f" ({choices})" * bool(choices)])
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)

@@ -1,0 +1,132 @@
+"""Running a trial or a sweep, for the command line and for Python alike."""
+
+from collections.abc import Mapping
+from os import PathLike
+from typing import TYPE_CHECKING, Any
+
+import pyarrow.compute as pc
+
+from musik import parsing
+from musik.envs.builtin import MAX_HORIZON
+from musik.errors import InputError, unknown
+from musik.sweep.driver import drive
+from musik.sweep.expand import expand
+from musik.sweep.saved import read_cover
+from musik.sweep.schema import Row
+from musik.sweep.spec import MAX_SEED, Spec, merge, parse_spec
+from musik.sweep.spec_file import read_spec
+from musik.sweep.store import Store
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_SWEEP_ONLY = (
+    "horizons",
+    "seeds",
+    "algorithms",
+    "search",
+    "tolerance",
+    "max_episodes",
+    "skip_failed",
+)
+
+
+def _spec(values: dict[str, Any], default_backend: str) -> Spec:
+    """On a saved cover, what is not given is as it was when the cover was learned."""
+    if "cover" in values:
+        config = read_cover(parsing.path("cover", values["cover"])).config
+        learned = {key: config[key] for key in ("preset", "states")}
+        learned |= {f"{key}s": config[key] for key in ("horizon", "seed", "algorithm")}
+        if "decoder" in config["settings"]:
+            learned["set"] = {"decoder": config["settings"]["decoder"]}
+        if "env" not in values:
+            learned |= {key: config[key] for key in ("env", "env_args")}
+        values = merge(learned, values)
+    return parse_spec(values, default_backend)
+
+
+def sweep_spec(
+    spec: str | PathLike[str] | Mapping[str, Any] | None, options: Mapping[str, Any]
+) -> Spec:
+    """A spec file or table, overridden by ``options``."""
+    written = spec if isinstance(spec, Mapping) else read_spec(spec) if spec is not None else {}
+    return _spec(merge(written, options), "ray")
+
+
+def run_sweep(
+    spec: str | PathLike[str] | Mapping[str, Any] | None = None, **options: Any
+) -> "pd.DataFrame":
+    """Run what is missing of a sweep, and return a row for each of its trials.
+
+    Args:
+        spec: The path of a TOML spec, or its keys as a mapping.
+        **options: The flags of ``musik sweep``, which override the spec. ``out`` is required;
+            ``set`` and ``env_args`` take dictionaries.
+
+    Raises:
+        InputError: Before anything runs. A trial that fails is a row with ``status == "failed"``.
+    """
+    checked = sweep_spec(spec, options)
+    if checked.execution.out is None:
+        raise InputError("out: missing; give the folder for the results")
+    agenda, _ = drive(checked, expand(checked))
+    trials = Store(checked.execution.out).table("trials").to_pandas()
+    return trials[trials["trial_id"].isin(agenda.done)].reset_index(drop=True)
+
+
+def run_trial(
+    horizon: int | None = None,
+    episodes: int | str | None = None,
+    *,
+    seed: int | None = None,
+    algorithm: str | None = None,
+    **options: Any,
+) -> Row:
+    """Run one trial, in this process by default, and return its row.
+
+    Args:
+        horizon: Required, unless it comes from a ``cover``.
+        episodes: The whole budget.
+        seed: Fixes the problem instance and all randomness; 1 by default.
+        algorithm: ``musik-comp`` by default.
+        **options: The other flags of ``musik run``. With ``out``, the row, the policy and the cover
+            are stored there.
+    """
+    values = merge(options)
+    for key in _SWEEP_ONLY:
+        if key in values:
+            raise unknown("argument of a single trial", key, ["horizon", "seed", "algorithm"])
+    if episodes is None or (horizon is None and "cover" not in values):
+        raise InputError(
+            f"{'episodes' if episodes is None else 'horizon'}: missing; it takes a whole number"
+        )
+    single = {
+        "horizons": None
+        if horizon is None
+        else parsing.integer("horizon", horizon, 1, MAX_HORIZON),
+        "seeds": (None if "cover" in values else 1)
+        if seed is None
+        else parsing.integer("seed", seed, 0, MAX_SEED),
+        "episodes": episodes,
+        "algorithms": algorithm,
+        "save_policies": True,
+    }
+    spec = _spec(merge(values, single), "local")
+    lists = {
+        "episodes": next(iter(spec.episodes.values())),
+        "algorithm": spec.algorithms,
+        "preset": spec.presets,
+    }
+    for key, listed in (lists | spec.overrides).items():
+        if len(listed) > 1:
+            raise InputError(f"{key}: a run takes one value; use a sweep for several")
+
+    (trial,) = expand(spec)
+    row = drive(spec, [trial])[1]
+    if spec.execution.out:
+        store = Store(spec.execution.out)
+        row = row or store.table("trials").filter(pc.field("trial_id") == trial.id).to_pylist()[0]
+        if row["status"] == "ok":
+            store.write_json("run.json", {"trial_id": trial.id})
+    assert row is not None
+    return row

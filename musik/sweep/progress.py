@@ -1,0 +1,68 @@
+"""Progress on stderr: a bar with an ETA on a terminal, plain lines in a log."""
+
+import contextlib
+import logging
+import sys
+import time
+from collections.abc import Iterator
+
+from tqdm import tqdm
+from tqdm.contrib.logging import logging_redirect_tqdm
+
+from musik.sweep.schema import Row
+
+log = logging.getLogger("musik")
+_HEARTBEAT_SECONDS = 30.0
+
+
+def summary(row: Row) -> str:
+    """One trial's result in a line."""
+    if row["status"] != "ok":
+        return f"{row['trial_id']}: FAILED: {row['error']}"
+    facts = [
+        "cover learned" if row["mean_return"] is None else f"mean return {row['mean_return']:.4g}"
+    ]
+    facts += {True: ["solved"], False: ["not solved"], None: []}[row["solved"]]
+    facts += [f"{row['episodes_used']:,} episodes", f"{row['wall_seconds']:.1f} s"]
+    return f"{row['trial_id']}: {', '.join(facts)}"
+
+
+class Meter:
+    """Work is measured in environment steps, so that long trials weigh more than short ones."""
+
+    def __init__(self, bar: tqdm) -> None:
+        self._bar = bar
+        self._began = self._spoke = time.monotonic()
+
+    def show(self, work_done: float, work: float, done: int, trials: int) -> None:
+        """Called often; it draws or prints rarely."""
+        now = time.monotonic()
+        if not self._bar.disable:
+            self._bar.total = work
+            self._bar.set_description_str(f"{done}/{trials} trials", refresh=False)
+            self._bar.update(work_done - self._bar.n)
+        elif now - self._spoke > _HEARTBEAT_SECONDS:
+            self._spoke, left = now, (now - self._began) * (work / max(work_done, 1) - 1)
+            eta = f", about {tqdm.format_interval(left)} left" if work_done else ""
+            log.info(
+                "%d/%d trials, %.0f%% of the work%s", done, trials, 100 * work_done / work, eta
+            )
+
+    def finished(self, row: Row, done: int, trials: int) -> None:
+        """Report a trial. Under a bar, only failures get a line."""
+        if row["status"] != "ok":
+            log.error("[%d/%d] %s", done, trials, summary(row))
+        elif self._bar.disable:
+            log.info("[%d/%d] %s", done, trials, summary(row))
+
+
+@contextlib.contextmanager
+def meter() -> Iterator[Meter]:
+    """The bar appears only where the ``musik`` logger is showing progress to a terminal."""
+    drawn = log.isEnabledFor(logging.INFO) and sys.stderr.isatty()
+    layout = "{desc} {percentage:3.0f}%|{bar}| {elapsed}, ETA {remaining}"
+    with (
+        tqdm(total=1, disable=not drawn, bar_format=layout, smoothing=0, miniters=0) as bar,
+        logging_redirect_tqdm([log]) if drawn else contextlib.nullcontext(),
+    ):
+        yield Meter(bar)

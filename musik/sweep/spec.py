@@ -1,0 +1,228 @@
+"""What the user asked for, from a spec's keys, flags or keyword arguments, checked."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, TypeVar
+
+from musik import imports, parsing
+from musik.algorithms import ALGORITHMS, PRESETS
+from musik.envs.builtin import MAX_HORIZON
+from musik.errors import InputError
+from musik.runtime.options import ClusterOptions, available_cpus
+
+T = TypeVar("T")
+
+MAX_TRIALS = 100_000
+MAX_EPISODES = 10**9
+MAX_SEED = 2**32 - 1
+MAX_STATES = 10_000
+
+KEYS = (
+    *("horizons", "seeds", "episodes", "algorithms", "preset", "set"),
+    *("env", "env_args", "states", "target_return", "planning_episodes"),
+    *("reward_free", "cover", "reward", "search", "tolerance", "max_episodes"),
+    *("out", "backend", "address", "cpus", "gpu_share", "wait", "time_limit"),
+    *("skip_failed", "save_policies"),
+)
+
+
+@dataclass(frozen=True)
+class Execution:
+    """How trials are run. None of it is part of a trial's identity."""
+
+    out: Path | None
+    backend: str
+    cluster: ClusterOptions
+    time_limit: float | None
+    skip_failed: bool
+    save_policies: bool
+
+
+@dataclass(frozen=True)
+class Spec:
+    """A sweep. ``episodes`` and ``planning_episodes`` are by horizon; ``overrides`` is ``set``."""
+
+    horizons: list[int]
+    seeds: list[int]
+    episodes: dict[int, list[int]]
+    planning_episodes: dict[int, int]
+    algorithms: list[str]
+    presets: list[str]
+    overrides: dict[str, list[Any]]
+    env: str
+    env_args: dict[str, Any]
+    states: int | None
+    target_return: float | None
+    cover: Path | None
+    reward: str | None
+    search: bool
+    tolerance: float
+    max_episodes: int
+    execution: Execution
+
+
+def _table(field: str, value: object, parse: Callable[[str], Any]) -> dict[str, Any]:
+    """A table, or ``KEY=VALUE`` strings as the flags give them."""
+    if isinstance(value, Mapping):
+        return {str(key): item for key, item in value.items()}
+    table = {}
+    for item in value if isinstance(value, list | tuple) else [value]:
+        key, equals, rest = str(item).partition("=")
+        if not isinstance(item, str) or not equals or not key.strip():
+            raise InputError(f"{field}: got {str(item)[:80]!r}, but it takes KEY=VALUE")
+        table[key.strip()] = parse(rest)
+    return table
+
+
+def _overrides(value: object) -> dict[str, Any]:
+    """``set``, with TOML's nested ``homer.key`` tables flattened."""
+    flat = {}
+    for key, item in _table("set", value, str).items():
+        inner = (
+            {f"{key}.{k}": v for k, v in item.items()} if isinstance(item, Mapping) else {key: item}
+        )
+        flat |= {parsing.fold(name): v for name, v in inner.items()}
+    return flat
+
+
+def merge(*layers: Mapping[str, Any]) -> dict[str, Any]:
+    """Later layers override earlier ones; within ``set`` and ``env_args``, key by key."""
+    merged: dict[str, Any] = {}
+    for layer in layers:
+        seen = set()
+        for written, value in layer.items():
+            key = (
+                "env_args"
+                if parsing.fold(written) == "env_arg"
+                else parsing.choice("key", written, KEYS)
+            )
+            if key in seen:
+                raise InputError(f"{key} is given twice, in different spellings")
+            seen.add(key)
+            if value is None:
+                continue
+            if key == "set":
+                value = merged.get(key, {}) | _overrides(value)
+            elif key == "env_args":
+                value = merged.get(key, {}) | _table(key, value, parsing.literal)
+            merged[key] = value
+    return merged
+
+
+def _by_horizon(
+    field: str, value: object, horizons: list[int], parse: Callable[[object], T]
+) -> dict[int, T]:
+    if value is None:
+        return {}
+    if not isinstance(value, Mapping):
+        return dict.fromkeys(horizons, parse(value))
+    table = {
+        parsing.integer(f"{field}: horizon", key, 1, MAX_HORIZON): parse(v)
+        for key, v in value.items()
+    }
+    if missing := [horizon for horizon in horizons if horizon not in table]:
+        raise InputError(f"{field}: the table has no entry for horizon {missing[0]}")
+    return table
+
+
+def _budgets(value: object) -> list[int]:
+    items = parsing.several("episodes", value)
+    if len(items) > MAX_TRIALS:
+        raise InputError(f"episodes: more than {MAX_TRIALS:,} values, which is the limit")
+    for first, second in zip(items, items[1:], strict=False):
+        thousands = str(first).isdecimal() and len(str(first)) < 3 and len(str(second)) == 3
+        if thousands and str(second).isdecimal():
+            raise InputError(
+                f"episodes: {first},{second} is ambiguous, as a comma separates values and may also "
+                f"separate thousands; write {first}{second}, or {second},{first} for two budgets"
+            )
+    return list(dict.fromkeys(parsing.integer("episodes", item, 1, MAX_EPISODES) for item in items))
+
+
+def _names(what: str, value: object, options: Any) -> list[str]:
+    return list(
+        dict.fromkeys(parsing.choice(what, v, options) for v in parsing.several(what, value))
+    )
+
+
+def _optional(
+    values: Mapping[str, Any], key: str, parse: Callable[..., T], *limits: float
+) -> T | None:
+    return parse(key, values[key], *limits) if key in values else None
+
+
+def _execution(values: Mapping[str, Any], default_backend: str) -> Execution:
+    address = _optional(values, "address", parsing.text)
+    backend = values.get("backend", "ray" if address else default_backend)
+    backend = parsing.choice("backend", backend, ("ray", "local"))
+    cluster = ClusterOptions(
+        address,
+        _optional(values, "cpus", parsing.integer, 1, 100_000 if address else 8 * available_cpus()),
+        _optional(values, "gpu_share", parsing.number, 0, 1),
+        parsing.boolean("wait", values.get("wait", False)),
+    )
+    if cluster.gpu_share and cluster.gpu_share < 0.01:
+        raise InputError("gpu_share: it takes 0, or a number from 0.01 to 1")
+    if backend == "local" and (address or cluster.gpu_share):
+        raise InputError(f"{'address' if address else 'gpu_share'}: it needs the ray backend")
+    if cluster.wait and not address:
+        raise InputError("wait: it needs the address of a cluster that can grow")
+    return Execution(
+        _optional(values, "out", parsing.path),
+        backend,
+        cluster,
+        _optional(values, "time_limit", parsing.number, 0.01, 10**8),
+        parsing.boolean("skip_failed", values.get("skip_failed", False)),
+        parsing.boolean("save_policies", values.get("save_policies", False)),
+    )
+
+
+def parse_spec(values: Mapping[str, Any], default_backend: str) -> Spec:
+    """Check the result of :func:`merge`. Nothing is expanded here."""
+    search = parsing.boolean("search", values.get("search", False))
+    for key, example in (("horizons", "10,25"), ("episodes", "5000,1e4")):
+        if key not in values and not (search and key == "episodes"):
+            raise InputError(f"{key}: missing; give --{key} {example} or put it in the spec")
+    for key in ("tolerance", "max_episodes"):
+        if key in values and not search:
+            raise InputError(f"{key}: it applies only with --search")
+
+    horizons = parsing.integers("horizons", values["horizons"], 1, MAX_HORIZON, MAX_HORIZON)
+    overrides = {key: parsing.several(key, value) for key, value in values.get("set", {}).items()}
+    if parsing.boolean("reward_free", values.get("reward_free", False)):
+        overrides["planner"] = ["none"]
+    spec = Spec(
+        horizons=horizons,
+        seeds=parsing.integers("seeds", values.get("seeds", "1-5"), 0, MAX_SEED, MAX_TRIALS),
+        episodes=_by_horizon("episodes", values.get("episodes"), horizons, _budgets),
+        planning_episodes=_by_horizon(
+            "planning_episodes",
+            values.get("planning_episodes"),
+            horizons,
+            lambda value: parsing.integer("planning_episodes", value, 0, MAX_EPISODES),
+        ),
+        algorithms=_names("algorithm", values.get("algorithms", "musik-comp"), ALGORITHMS),
+        presets=_names("preset", values.get("preset", "tuned"), PRESETS),
+        overrides=overrides,
+        env=imports.reference_to("env", values.get("env", "comblock")),
+        env_args=values.get("env_args", {}),
+        states=_optional(values, "states", parsing.integer, 1, MAX_STATES),
+        target_return=_optional(values, "target_return", parsing.number),
+        cover=_optional(values, "cover", parsing.path),
+        reward=_optional(values, "reward", imports.reference_to),
+        search=search,
+        tolerance=parsing.number("tolerance", values.get("tolerance", 0.1), 0.001, 1),
+        max_episodes=parsing.integer(
+            "max_episodes", values.get("max_episodes", "1m"), 1, MAX_EPISODES
+        ),
+        execution=_execution(values, default_backend),
+    )
+    count = sum(len(spec.episodes.get(horizon, [0])) for horizon in horizons)
+    count *= math.prod(map(len, (spec.seeds, spec.algorithms, spec.presets, *overrides.values())))
+    if count > MAX_TRIALS:
+        raise InputError(
+            f"the sweep has {count:,} trials, and the limit is {MAX_TRIALS:,}; split it"
+        )
+    return spec

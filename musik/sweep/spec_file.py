@@ -1,0 +1,60 @@
+"""Reading a TOML spec, however an editor has saved it."""
+
+import codecs
+import re
+import tomllib
+from os import PathLike
+from typing import Any
+
+from musik.errors import InputError
+
+MAX_BYTES = 1 << 20
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def _decode(raw: bytes) -> str:
+    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8-sig")
+    if encoding == "utf-8-sig" and b"\0" in raw[:2]:  # UTF-16 without a mark: TOML starts in ASCII.
+        encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
+    try:
+        return raw.decode(encoding).replace("\r\n", "\n").replace("\r", "\n")
+    except UnicodeDecodeError as error:
+        line = raw.count(b"\n", 0, error.start) + 1
+        raise InputError(
+            f"line {line} is not {error.encoding.upper()} text; save it as UTF-8"
+        ) from None
+
+
+def _explain(text: str, error: Exception) -> str:
+    """TOML's complaint, with the line and the likely fix."""
+    place = re.search(r"line (\d+)", str(error))
+    line = text.split("\n")[int(place[1]) - 1].strip()[:120] if place else ""
+    hint = ""
+    if re.search(r"\d,\d{3}(?!\d)", line):
+        hint = '; a comma inside a number is ambiguous, so write 60000, 60_000 or "60k"'
+    elif re.search(r"[“”‘’]", line):
+        hint = "; use straight quotes"
+    elif re.search(r"=[^\"']*(\d[kKmM]\b|\d-\d|[A-Za-z]{2})", line):
+        hint = '; names, ranges and suffixes need quotes, as in "paper", "1-5" and "60k"'
+    return f"it is not valid TOML: {error}" + (f": {line}" if line else "") + hint
+
+
+def read_spec(path: str | PathLike[str]) -> dict[str, Any]:
+    """The spec's keys and values, unchecked."""
+    try:
+        with open(path, "rb") as file:
+            raw = file.read(MAX_BYTES + 1)
+        if len(raw) > MAX_BYTES:
+            raise InputError(f"it is larger than {MAX_BYTES >> 20} MiB, which is the limit")
+        text = _decode(raw)
+        try:
+            return tomllib.loads(text)
+        except (ValueError, RecursionError) as error:
+            raise InputError(_explain(text, error)) from None
+    except (OSError, InputError) as error:
+        raise InputError(f"spec {path}: {getattr(error, 'strerror', error)}") from None

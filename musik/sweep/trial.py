@@ -1,0 +1,151 @@
+"""One trial: its whole configuration, the identity derived from it, and what it needs."""
+
+import bisect
+import dataclasses
+import hashlib
+import json
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+from musik.algorithms import ALGORITHMS
+from musik.algorithms.planning import plan
+from musik.algorithms.seam import Lab, Outcome
+from musik.algorithms.settings import CoverSettings, Settings
+from musik.envs.source import EnvSource
+from musik.envs.spaces import Spaces
+from musik.errors import InputError
+from musik.runtime.instance import Instance
+from musik.sweep.saved import SavedCover
+from musik.sweep.spec import MAX_EPISODES
+
+MAX_MEMORY = 16 << 30
+
+
+@dataclass(frozen=True)
+class Trial:
+    """``planning_episodes`` is None unless the user gave it. With a ``cover``, it only plans."""
+
+    algorithm: str
+    preset: str
+    settings: Settings
+    source: EnvSource
+    spaces: Spaces
+    horizon: int
+    seed: int
+    episodes: int
+    planning_episodes: int | None
+    states: int
+    target_return: float | None
+    reward: str | None
+    cover: SavedCover | None
+
+    def config(self) -> str:
+        """Everything that can affect the result, as canonical JSON."""
+        plain = (
+            "algorithm preset horizon seed episodes planning_episodes states target_return reward"
+        )
+        config = {name: getattr(self, name) for name in plain.split()} | {
+            "revision": ALGORITHMS[self.algorithm].revision,
+            "settings": vars(self.settings),
+            "env": self.source.name,
+            "env_args": json.loads(self.source.args),
+            "cover": self.cover and self.cover.trial_id,
+        }
+        return json.dumps(config, sort_keys=True)
+
+    @cached_property
+    def id(self) -> str:
+        """Readable, and different for any two configurations."""
+        digest = hashlib.sha256(self.config().encode()).hexdigest()[:12]
+        return (
+            f"{self.algorithm}-{self.preset}-h{self.horizon}-n{self.episodes}-s{self.seed}-{digest}"
+        )
+
+    @property
+    def instance(self) -> Instance:
+        """What workers need to know."""
+        return Instance(self.source, self.horizon, self.seed, self.spaces, self.reward)
+
+    def with_budget(self, episodes: int) -> "Trial":
+        """The same trial with another budget."""
+        return dataclasses.replace(self, episodes=episodes)
+
+    def planning_part(self) -> int:
+        """Episodes set aside for the planner."""
+        if self.cover:
+            return self.episodes
+        if self.planning_episodes is not None:
+            return self.planning_episodes
+        return self.settings.planning_episodes(self.episodes)
+
+    def lab(self) -> Lab:
+        """A fresh budget for the algorithm."""
+        return Lab(self.spaces, self.horizon, self.states, self.episodes, self.planning_part())
+
+    async def learn(self, lab: Lab) -> Outcome:
+        """The algorithm or, on a saved cover, only its planner."""
+        if self.cover is None:
+            return await ALGORITHMS[self.algorithm].learn(lab, self.settings)
+        assert isinstance(self.settings, CoverSettings)
+        explored = Outcome(list(self.cover.covers), dict(self.cover.decoders))
+        return await plan(lab, explored, self.settings)
+
+    def _datasets(self) -> int:
+        datasets = ALGORITHMS[self.algorithm].datasets
+        return 0 if self.cover else datasets(self.settings, self.horizon, self.spaces)
+
+    def _least_planning(self) -> int:
+        plans = self.cover or self.settings.needs_planning_episodes()
+        return self.horizon * self.spaces.actions if plans else 0
+
+    def _affordable(self) -> bool:
+        planning = self.planning_part()
+        exploring = self.episodes - planning
+        return (
+            planning >= self._least_planning()
+            and exploring >= self._datasets() * self.spaces.actions
+        )
+
+    def least_budget(self) -> int:
+        """The smallest budget that gives every fit an episode per action."""
+        budgets = range(1, MAX_EPISODES + 1)
+        return 1 + bisect.bisect_left(
+            budgets, True, key=lambda n: self.with_budget(n)._affordable()
+        )
+
+    def memory(self) -> int:
+        """A rough estimate of the bytes that the trial's batches and tables take."""
+        algorithm, spaces, planning = ALGORITHMS[self.algorithm], self.spaces, self.planning_part()
+        identity = 0 < spaces.symbols <= self.states
+        fitted = max(
+            (self.episodes - planning) // max(self._datasets(), 1), planning // self.horizon
+        )
+        kept = self.episodes if algorithm.keeps_data(self.settings) else 0
+        table = self.states**2 * spaces.actions * (self.states if algorithm.labels_indices else 1)
+        return (kept + 4 * fitted) * (64 + (16 if identity else 8 * spaces.width)) + 64 * table
+
+    def check(self) -> None:
+        """Refuse a budget that is too small to run, or too large to hold."""
+        where = f"{self.algorithm} at horizon {self.horizon}"
+        given, least = self.planning_episodes, self._least_planning()
+        if given is not None and not least <= given <= self.episodes:
+            raise InputError(
+                f"planning_episodes: got {given:,}, but it is a part of episodes ({self.episodes:,}), "
+                f"and {where} needs at least {least:,}"
+            )
+        if not self._affordable():
+            if self.least_budget() > MAX_EPISODES:
+                raise InputError(
+                    f"planning_share: it leaves {where} nothing to plan or to explore with"
+                )
+            raise InputError(
+                f"episodes: {self.episodes:,} is too few for {where}, which needs at least "
+                f"{self.least_budget():,} to try each action once in each fit"
+            )
+        if self.memory() > MAX_MEMORY:
+            raise InputError(
+                f"episodes: {where} with {self.episodes:,} episodes and {self.states:,} states would "
+                f"need about {self.memory() / 2**30:,.0f} GiB of memory, and the limit for a trial "
+                f"is {MAX_MEMORY >> 30} GiB; lower episodes, states or the horizon"
+            )
