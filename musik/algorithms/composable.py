@@ -120,7 +120,7 @@ def _extend(cover: Cover, fit: Kinematics, settings: ComposableSettings) -> Cove
     """For each abstract state j: the likeliest action under f, after the best prefix for j."""
     actions = best_labels(fit.counts)
     moves = forward(fit.counts)[np.arange(fit.decoder.size), actions, :-1]  # [j, state, next state]
-    arrivals = fit.occupancy @ moves  # [j, prefix, next state]
+    arrivals = fit.occupancy @ moves * fit.arrivals  # [j, prefix, next state]
     targets = np.arange(len(actions))
     prefixes = arrivals[targets, :, targets].argmax(axis=1)
     shares = roll_in_shares(arrivals[targets, prefixes], np.ones(len(targets)))

@@ -55,9 +55,9 @@ class LinearStarts(nn.Module):
         logits = self.weights.flatten(0, 1) @ self.inputs.index_select(0, rows).T
         return logits.unflatten(0, self.weights.shape[:2]) + self.bias
 
-    def groups(self, rate: float, decay: float) -> list[dict[str, object]]:
-        """Adam's parameter groups."""
-        return [{"params": [self.weights], "weight_decay": decay}, {"params": [self.bias]}]
+    def rates(self, rate: float, decay: float) -> list[tuple[torch.Tensor, float, float]]:
+        """Each parameter with its learning rate and L2 penalty."""
+        return [(self.weights, rate, decay), (self.bias, rate, 0.0)]
 
     def export(self) -> list[Decoder]:
         """Each start's decoder, on raw observations."""
@@ -87,9 +87,9 @@ class ModuleStarts(nn.Module):
         inputs = self.inputs.index_select(0, rows)
         return torch.stack([decoder(inputs).T for decoder in self.decoders])
 
-    def groups(self, rate: float, decay: float) -> list[dict[str, object]]:
-        """Adam's parameter groups."""
-        return [{"params": list(self.parameters()), "lr": rate * _MODULE_RATE}]
+    def rates(self, rate: float, decay: float) -> list[tuple[torch.Tensor, float, float]]:
+        """Each parameter with its learning rate and L2 penalty."""
+        return [(p, rate * _MODULE_RATE, 0.0) for p in self.parameters() if p.requires_grad]
 
     def export(self) -> list[Decoder]:
         """Each start's decoder."""
@@ -170,12 +170,9 @@ def descend(
         ]
         ended = [tensors.upload(side.ended.astype(np.float32), context.device) for side in sides]
         loss = objective.relaxation(context, starts)
-        groups = [
-            g for d in decoders for g in d.groups(settings.search_rate, settings.weight_decay)
-        ]
-        optimiser = tensors.adam(
-            [*groups, {"params": loss.parameters()}], settings.search_rate, context.device
-        )
+        rate = settings.search_rate
+        trained = [entry for d in decoders for entry in d.rates(rate, settings.weight_decay)]
+        adam = tensors.Adam(*zip(*trained, (loss.table, rate, 0.0), strict=True))
         pool = tensors.upload(np.flatnonzero(train), context.device)
         for _ in range(settings.search_steps):
             rows = pool[torch.randint(len(pool), (size,), device=context.device)]
@@ -183,9 +180,7 @@ def descend(
             for decoder, flags in zip(decoders, ended, strict=True):
                 over = flags[rows].expand(starts, 1, -1)
                 states.append(torch.cat([decoder(rows).softmax(dim=1) * (1 - over), over], dim=1))
-            optimiser.zero_grad()
-            loss(rows, states).backward()
-            optimiser.step()
+            adam.minimise(loss(rows, states))
         return list(zip(*(decoder.export() for decoder in decoders), strict=True))
 
 
@@ -201,11 +196,8 @@ def imitate(teacher: Decoder, side: Side, context: Context, settings: SearchSett
         module = SoftDecoder.for_rows(settings.decoder, context.spaces, teacher.size, rows)
         module.to(context.device)
         inputs, labels = (tensors.upload(array, context.device) for array in (rows, states))
-        optimiser = tensors.adam(
-            module.parameters(), settings.search_rate * _MODULE_RATE, context.device
-        )
+        trained = [p for p in module.parameters() if p.requires_grad]
+        adam = tensors.Adam(trained, settings.search_rate * _MODULE_RATE)
         for chosen in tensors.upload(draws, context.device):
-            optimiser.zero_grad()
-            nn.functional.cross_entropy(module(inputs[chosen]), labels[chosen]).backward()
-            optimiser.step()
+            adam.minimise(nn.functional.cross_entropy(module(inputs[chosen]), labels[chosen]))
         return module.export()

@@ -100,6 +100,8 @@ class Kinematics:
         decoder, next_decoder: φ for x and for x′.
         counts: ``[state, label, outcome]``. The last outcome is the end of the episode.
         occupancy: ``[member, state]``, how often each roll-in member was in each state.
+        arrivals: ``[member, next state]``, how often each member led to each next state, over how
+            often it would have if φ(x) told the whole story. It is the paper's g, smoothed.
         convincing: The labels matter, going by the likelihood or by clean clusters of outcomes.
         loss: Mean negative log-likelihood of the labels.
     """
@@ -108,6 +110,7 @@ class Kinematics:
     next_decoder: Decoder
     counts: np.ndarray
     occupancy: np.ndarray
+    arrivals: np.ndarray
     convincing: bool
     loss: float
 
@@ -142,11 +145,15 @@ def fit_kinematics(
     counts = likelihood.counts(choice)
     visits = tally((members, choice[0].decoder.size), batch.member, choice[0].states)
     occupancy = visits / np.bincount(batch.launched, minlength=members).clip(1)[:, None]
-    branches = bool(((counts.sum(axis=1) > 0).sum(axis=1) > 1).any())
+    outcomes = counts.sum(axis=1)
+    observed = tally((members, outcomes.shape[1]), batch.member, choice[1].states)
+    expected = visits @ (outcomes / outcomes.sum(axis=1, keepdims=True).clip(1))
+    arrivals = ((observed + 1) / (expected + 1))[:, :-1]
+    branches = bool(((outcomes > 0).sum(axis=1) > 1).any())
     clean = branches and not any(candidate.penalty for candidate in choice)
     convincing = clean or likelihood.score(choice) > settings.margin
     return Kinematics(
-        choice[0].decoder, choice[1].decoder, counts, occupancy, convincing, _log_loss(counts)
+        choice[0].decoder, choice[1].decoder, counts, occupancy, arrivals, convincing, _log_loss(counts)
     )
 
 

@@ -87,6 +87,20 @@ def _ranked(side: Side, found: list[clustering.Clusters], margin: float) -> list
     return list(distinct.values())
 
 
+def _without_mergers(pool: list[Candidate]) -> list[Candidate]:
+    """Drop what only merges clean clusters. It would win on a smaller table and say nothing new,
+    and states that look alike to one fit may differ in where they lead."""
+    clean = pool[0]
+    if clean.penalty:
+        return pool
+    size = len(np.unique(clean.states))
+    return [clean] + [
+        other
+        for other in pool[1:]
+        if len(np.unique(other.states * (clean.decoder.size + 1) + clean.states)) > size
+    ]
+
+
 def _warm(side: Side, settings: SearchSettings) -> list[Decoder]:
     return [d for d in side.warm if settings.warm_starts and d is not None and d.size > 1]
 
@@ -95,10 +109,9 @@ def _label_free(side: Side, context: Context, settings: SearchSettings) -> list[
     live, found = side.live(), []
     if settings.clustering and len(live):
         found = clustering.cluster(vectors(live, context.spaces.width), context.states, context.rng)
-    others = [*_warm(side, settings), Constant()]
-    return _ranked(side, found, settings.margin) + [
-        Candidate.on(side, decoder, settings.margin) for decoder in others
-    ]
+    ranked = _ranked(side, found, settings.margin) or [Candidate.on(side, Constant(), settings.margin)]
+    warm = [Candidate.on(side, decoder, settings.margin) for decoder in _warm(side, settings)]
+    return _without_mergers(ranked + warm)
 
 
 def _leftover(

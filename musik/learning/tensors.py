@@ -1,8 +1,9 @@
 """The boundary between NumPy and torch. Data crosses it once a fit, and weights cross it back."""
 
-from collections.abc import Iterable, Iterator
+import math
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+
 
 import numpy as np
 import torch
@@ -41,9 +42,38 @@ def session(context: Context) -> Iterator[None]:
         yield
 
 
-def adam(parameters: Iterable[Any], rate: float, device: str) -> torch.optim.Adam:
-    """Adam with its default moments, in one kernel where torch has one."""
-    return torch.optim.Adam(parameters, lr=rate, fused=device in ("cpu", "cuda"))
+class Adam:
+    """Adam with torch's default moments. ``rates`` and ``decays`` (L2) may differ by parameter.
+
+    ``torch.optim`` costs each worker two seconds of imports, and each of these small steps more
+    than its arithmetic. The tests check this against it.
+    """
+
+    def __init__(
+        self,
+        parameters: Sequence[torch.Tensor],
+        rates: float | Sequence[float],
+        decays: float | Sequence[float] = 0.0,
+    ) -> None:
+        self._parameters, self._steps = list(parameters), 0
+        self._rates, self._decays = (np.broadcast_to(x, len(parameters)).tolist() for x in (rates, decays))
+        self._moments = [(p.detach(), torch.zeros_like(p), torch.zeros_like(p)) for p in parameters]
+
+    def step(self, gradients: Sequence[torch.Tensor | None]) -> None:
+        """One update, from a gradient for each parameter."""
+        self._steps += 1
+        first, second = 1 - 0.9**self._steps, math.sqrt(1 - 0.999**self._steps)
+        each = zip(self._moments, gradients, self._rates, self._decays, strict=True)
+        for (value, mean, square), gradient, rate, decay in each:
+            if gradient is not None:
+                gradient = gradient.add(value, alpha=decay) if decay else gradient
+                mean.lerp_(gradient, 0.1)
+                square.mul_(0.999).addcmul_(gradient, gradient, value=0.001)
+                value.addcdiv_(mean, square.sqrt().add_(1e-8 * second), value=-rate * second / first)
+
+    def minimise(self, loss: torch.Tensor) -> None:
+        """One update, from autograd's gradients of ``loss``."""
+        self.step(torch.autograd.grad(loss, self._parameters, allow_unused=True))
 
 
 def compute_type(precision: str, device: str) -> torch.dtype:

@@ -19,6 +19,10 @@ from musik.runtime.instance import Instance
 
 EVAL_EPISODES = 50
 
+# Freeing one large block raises glibc's thresholds for returning memory to the system. Without it,
+# every step's few megabytes of temporaries are paged in afresh.
+np.empty(30 << 20, np.uint8)
+
 
 class Done(NamedTuple):
     """How a job went.
