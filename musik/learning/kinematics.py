@@ -153,7 +153,13 @@ def fit_kinematics(
     clean = branches and not any(candidate.penalty for candidate in choice)
     convincing = clean or likelihood.score(choice) > settings.margin
     return Kinematics(
-        choice[0].decoder, choice[1].decoder, counts, occupancy, arrivals, convincing, _log_loss(counts)
+        choice[0].decoder,
+        choice[1].decoder,
+        counts,
+        occupancy,
+        arrivals,
+        convincing,
+        _log_loss(counts),
     )
 
 

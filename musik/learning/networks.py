@@ -162,7 +162,9 @@ def fit_mixture(
             if endings:
                 psi = torch.cat([psi * (1 - ended[rows]), ended[rows][None]])
             outputs = heads.forward(before.index_select(0, rows))
-            likelihood, slope, psi_slope = mixture_slopes(outputs, psi, actions.take(rows), shares, settings)
+            likelihood, slope, psi_slope = mixture_slopes(
+                outputs, psi, actions.take(rows), shares, settings
+            )
             through = torch.autograd.grad(logits, trained, psi_slope[:states], allow_unused=True)
             adam.step([*heads.backward(slope), *through])
         loss = float(tensors.download(-likelihood.log() @ shares))
@@ -170,7 +172,9 @@ def fit_mixture(
         if isinstance(soft, SoftDecoder):
             decoder: Decoder = soft.export()
         else:
-            decoder = Linear(tensors.download(soft.weight.T.contiguous()), np.zeros(states, np.float32))
+            decoder = Linear(
+                tensors.download(soft.weight.T.contiguous()), np.zeros(states, np.float32)
+            )
     g = tally((members, states), batch.member[live], decoder(batch.next_obs[live]))
     return Mixture(heads.export(), decoder, g.argmax(axis=0), loss)
 
@@ -187,8 +191,13 @@ def fit_q_network(context: Context, batch: Batch, settings: NetworkSettings) -> 
         inputs = _inputs(batch, context, settings)
         actions, targets = tensors.upload(batch.action, device), tensors.upload(returns, device)
         adam = tensors.Adam(network.parameters(), settings.learning_rate)
-        for rows, shares in minibatches(len(batch), settings.batch_size, settings.planner_updates, context):
-            outputs, taken = network.forward(inputs.index_select(0, rows)), actions.take(rows)[None, None]
+        for rows, shares in minibatches(
+            len(batch), settings.batch_size, settings.planner_updates, context
+        ):
+            outputs, taken = (
+                network.forward(inputs.index_select(0, rows)),
+                actions.take(rows)[None, None],
+            )
             q = tensors.tanh(outputs.gather(1, taken))
             errors = q - targets.take(rows)
             slope = torch.ops.aten.tanh_backward(2 * shares * errors, q)

@@ -109,7 +109,9 @@ def _label_free(side: Side, context: Context, settings: SearchSettings) -> list[
     live, found = side.live(), []
     if settings.clustering and len(live):
         found = clustering.cluster(vectors(live, context.spaces.width), context.states, context.rng)
-    ranked = _ranked(side, found, settings.margin) or [Candidate.on(side, Constant(), settings.margin)]
+    ranked = _ranked(side, found, settings.margin) or [
+        Candidate.on(side, Constant(), settings.margin)
+    ]
     warm = [Candidate.on(side, decoder, settings.margin) for decoder in _warm(side, settings)]
     return _without_mergers(ranked + warm)
 

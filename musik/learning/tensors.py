@@ -56,7 +56,9 @@ class Adam:
         decays: float | Sequence[float] = 0.0,
     ) -> None:
         self._parameters, self._steps = list(parameters), 0
-        self._rates, self._decays = (np.broadcast_to(x, len(parameters)).tolist() for x in (rates, decays))
+        self._rates, self._decays = (
+            np.broadcast_to(x, len(parameters)).tolist() for x in (rates, decays)
+        )
         self._moments = [(p.detach(), torch.zeros_like(p), torch.zeros_like(p)) for p in parameters]
 
     def step(self, gradients: Sequence[torch.Tensor | None]) -> None:
@@ -69,7 +71,9 @@ class Adam:
                 gradient = gradient.add(value, alpha=decay) if decay else gradient
                 mean.lerp_(gradient, 0.1)
                 square.mul_(0.999).addcmul_(gradient, gradient, value=0.001)
-                value.addcdiv_(mean, square.sqrt().add_(1e-8 * second), value=-rate * second / first)
+                value.addcdiv_(
+                    mean, square.sqrt().add_(1e-8 * second), value=-rate * second / first
+                )
 
     def minimise(self, loss: torch.Tensor) -> None:
         """One update, from autograd's gradients of ``loss``."""

@@ -34,7 +34,9 @@ class _SquaredError(Objective):
         return -len(errors) / 2 * float(np.log(share + 1e-3))
 
     def score(self, choice: Choice) -> float:
-        return self._gain(self.errors(choice)) - np.count_nonzero(self.table(choice)[1])
+        # Generalised cross-validation: a table with nearly a cell per row fits anything.
+        spare = 1 - np.count_nonzero(self.table(choice)[1]) / (len(self.targets) + 1)
+        return self._gain(self.errors(choice)) + 2 * len(self.targets) * float(np.log(spare))
 
     def held_out_score(self, choice: Choice, train: np.ndarray) -> float:
         return self._gain(self.errors(choice, train)[~train])
