@@ -4,7 +4,7 @@ from collections.abc import Callable, Coroutine, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from musik.algorithms import composable, ikdp, tabular
+from musik.algorithms import briee, composable, homer, ikdp, tabular
 from musik.algorithms.seam import Lab, Outcome
 from musik.algorithms.settings import CoverSettings, Settings
 from musik.envs.spaces import Spaces
@@ -36,6 +36,10 @@ class Algorithm:
     revision: int = 1
 
 
+def _composed_layers(settings: Any, horizon: int, spaces: Spaces) -> int:
+    return horizon - 1 + settings.explores_last_layer()
+
+
 _PLAIN: dict[str, Any] = {
     "balanced": False,
     "clustering": False,
@@ -57,7 +61,7 @@ ALGORITHMS: dict[str, Algorithm] = {
                 **_PLAIN,
             ),
         },
-        lambda settings, horizon, spaces: horizon - 1 + settings.explores_last_layer(),
+        _composed_layers,
     ),
     "musik": Algorithm(
         ikdp.musik,
@@ -73,5 +77,46 @@ ALGORITHMS: dict[str, Algorithm] = {
         },
         lambda settings, horizon, spaces: tabular.units(horizon, spaces.symbols),
         tabular=True,
+    ),
+    "homer": Algorithm(
+        homer.homer,
+        {
+            "tuned": homer.HomerSettings(planner="dp", clustering=False),
+            "paper": homer.HomerSettings(
+                reweight=False,
+                restarts=2,
+                search_steps=10_000,
+                search_batch_size=32,
+                search_rate=1e-3,
+                weight_decay=0.0,
+                **_PLAIN,
+            ),
+        },
+        _composed_layers,
+    ),
+    "briee": Algorithm(
+        briee.briee,
+        {
+            "tuned": briee.BrieeSettings(),
+            "paper": briee.BrieeSettings(
+                rounds=30,
+                round_steps=64,
+                batch_size=512,
+                hidden=256,
+                optimizer="sgd",
+                learning_rate=0.01,
+                standardise=False,
+                warm_starts=False,
+                first_temperature=0.1,
+                buffer=10_000,
+                bonus=0.2,
+                greedy_final=False,
+                layers_per_fit=1,
+            ),
+        },
+        lambda settings, horizon, spaces: (
+            horizon * -(-settings.episodes_per_layer // spaces.actions)
+        ),
+        keeps_data=lambda settings: False,
     ),
 }

@@ -8,12 +8,18 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from musik.algorithms.composition import (
+    FIELDS,
+    CompositionSettings,
+    compose,
+    layer_position,
+    roll_in_shares,
+)
 from musik.algorithms.planning import TRANSITION, balanced, plan
 from musik.algorithms.seam import Data, Lab, Outcome, Position, Rollout
-from musik.algorithms.settings import CoverSettings
-from musik.learning.kinematics import Kinematics, best_labels, fit_kinematics, forward
+from musik.learning.kinematics import Kinematics, fit_kinematics
 from musik.learning.network_fits import fit_mixture
-from musik.learning.policies import Balanced, Cover, TableRule
+from musik.learning.policies import Balanced, Cover
 from musik.settings import setting
 
 _FIRST_ROUND = 0.8  # Of a layer's even share of what is left. The rest waits for hard layers.
@@ -24,7 +30,7 @@ _WORTH_TRYING = 0.1  # States that no member visits this often do not hold a lay
 
 
 @dataclass(frozen=True)
-class ComposableSettings(CoverSettings):
+class ComposableSettings(CompositionSettings):
     """Settings of ``musik-comp``."""
 
     model: str = setting(
@@ -33,14 +39,9 @@ class ComposableSettings(CoverSettings):
         choices=("table", "network"),
     )
     adaptive: bool = setting(True, "Collect more at a layer until its fit is convincing")
-    reweight: bool = setting(True, "Roll in less with members that reach the same states")
 
     def explores_last_layer(self) -> bool:
-        """Whether exploration leaves the planner all the data that it needs."""
-        return self.planner == "dp" and self.model == "table"
-
-    def needs_planning_episodes(self) -> bool:
-        return super().needs_planning_episodes() and not self.explores_last_layer()
+        return super().explores_last_layer() and self.model == "table"
 
 
 async def published(lab: Lab, settings: ComposableSettings) -> Outcome:
@@ -58,19 +59,6 @@ async def published(lab: Lab, settings: ComposableSettings) -> Outcome:
         if settings.planner == "dp":
             learned.transitions[h - 1] = data
     return learned
-
-
-def roll_in_shares(occupancy: np.ndarray, need: np.ndarray) -> np.ndarray:
-    """The mixture of members that maximises Σ need[s]·ln(chance of s), by multiplicative updates.
-
-    Members that reach the same states split one share. With equal needs, each state keeps at
-    least 1/S of its best member's occupancy, as it does under the paper's uniform mixture.
-    """
-    shares = np.full(len(occupancy), 1 / len(occupancy))
-    need = need * occupancy.any(axis=0)
-    for _ in range(20 if need.any() else 0):
-        shares *= occupancy @ (need / (shares @ occupancy + 1e-30)) / need.sum()
-    return shares / shares.sum()
 
 
 def _round_down(episodes: float) -> int:
@@ -94,7 +82,7 @@ async def _explore(
     explore = balanced(settings, previous.next_decoder if previous else None)
     data, episodes = Data(), first
     for attempt in range(_MAX_ROUNDS):
-        rollout = Rollout(cover, ("member", "launched", *TRANSITION), balanced=explore)
+        rollout = Rollout(cover, FIELDS, balanced=explore)
         data += lab.collect((*position, attempt), rollout, episodes)
         fit = await lab.fit(
             (*position, attempt), fit_kinematics, data, settings, cover.size, warm, warm
@@ -116,19 +104,6 @@ async def _explore(
     return fit, data
 
 
-def _extend(cover: Cover, fit: Kinematics, settings: ComposableSettings) -> Cover:
-    """For each abstract state j: the likeliest action under f, after the best prefix for j."""
-    actions = best_labels(fit.counts)
-    moves = forward(fit.counts)[np.arange(fit.decoder.size), actions, :-1]  # [j, state, next state]
-    arrivals = fit.occupancy @ moves * fit.arrivals  # [j, prefix, next state]
-    targets = np.arange(len(actions))
-    prefixes = arrivals[targets, :, targets].argmax(axis=1)
-    shares = roll_in_shares(arrivals[targets, prefixes], np.ones(len(targets)))
-    return cover.then(
-        TableRule(fit.decoder, actions), prefixes, shares if settings.reweight else None
-    )
-
-
 async def tuned(lab: Lab, settings: ComposableSettings) -> Outcome:
     """The covers, from count tables and a budget that follows the difficulty of each layer."""
     learned, fit = Outcome(covers=[Cover()]), None
@@ -140,14 +115,10 @@ async def tuned(lab: Lab, settings: ComposableSettings) -> Outcome:
         if settings.adaptive:
             first = max(_round_down(_FIRST_ROUND * share), 1)
             most = int(min(_MOST * share, lab.exploration_left - _LEAST * original_share * later))
-        position = ("cover", t + 1) if t + 1 < lab.horizon else ("plan", t)
-        fit, data = await _explore(lab, learned, position, fit, first, max(first, most), settings)
-        learned.decoders[t] = fit.decoder
-        if t + 1 < lab.horizon:
-            learned.covers.append(_extend(learned.covers[t], fit, settings))
-            learned.decoders[t + 1] = fit.next_decoder
-        if settings.planner == "dp":
-            learned.transitions[t] = data
+        fit, data = await _explore(
+            lab, learned, layer_position(lab, t), fit, first, max(first, most), settings
+        )
+        compose(lab, learned, fit, data, settings)
     return learned
 
 

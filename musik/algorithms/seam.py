@@ -56,6 +56,11 @@ class Data:
     def __add__(self, other: "Data") -> "Data":
         return Data(self.draws + other.draws)
 
+    @classmethod
+    def total(cls, parts: Iterable["Data"]) -> "Data":
+        """The sum of many handles."""
+        return cls(tuple(draw for part in parts for draw in part.draws))
+
     @property
     def episodes(self) -> int:
         """How many episodes it stands for."""

@@ -61,7 +61,9 @@ def best_labels(counts: np.ndarray) -> np.ndarray:
     return (inverse + 1e-9 * inverse.max(axis=2, keepdims=True)).argmax(axis=1).T
 
 
-class _Likelihood(Objective):
+class Likelihood(Objective):
+    """Of each row's label, one of ``size``, given the states on both sides."""
+
     def __init__(self, labels: np.ndarray, size: int, loss: str) -> None:
         self.labels, self.size, self.loss = labels, size, loss
 
@@ -138,7 +140,20 @@ def fit_kinematics(
     if roll_outs:
         labels, size = labels + size * batch.index, size * roll_outs
         after = Side(batch.last_obs, batch.last_ended, next_warm)
-    likelihood = _Likelihood(labels, size, settings.loss)
+    likelihood = Likelihood(labels, size, settings.loss)
+    return fit_table(context, batch, settings, members, likelihood, warm, after)
+
+
+def fit_table(
+    context: Context,
+    batch: Batch,
+    settings: SearchSettings,
+    members: int,
+    likelihood: Likelihood,
+    warm: Sequence[Decoder | None],
+    after: Side,
+) -> Kinematics:
+    """Search for the decoders of x and of ``after``, and count the transitions between them."""
     sides = Side(batch.obs, np.zeros(len(batch), bool), warm), after
     choice = search(likelihood, sides, context, settings)
 

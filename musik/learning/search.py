@@ -204,12 +204,10 @@ def search(
             Candidate.on(side, gradient.imitate(old.decoder, side, context, settings), old.penalty)
             for side, old in zip(sides, choice, strict=True)
         )
+    unproposed = not settings.clustering and any(c.decoder.size == 1 for c in choice)
     if settings.gradient == "always" or (
         settings.gradient == "auto"
-        and (
-            not settings.clustering
-            or _in_doubt(objective, sides, choice, spaces.width, settings.margin)
-        )
+        and (unproposed or _in_doubt(objective, sides, choice, spaces.width, settings.margin))
     ):
         choice = _challenge(objective, sides, choice, context, settings)
     return choice

@@ -4,7 +4,6 @@ import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
-
 import numpy as np
 import torch
 
@@ -78,6 +77,17 @@ class Adam:
     def minimise(self, loss: torch.Tensor) -> None:
         """One update, from autograd's gradients of ``loss``."""
         self.step(torch.autograd.grad(loss, self._parameters, allow_unused=True))
+
+
+class Momentum(Adam):
+    """SGD with momentum 0.99, as BRIEE's code uses."""
+
+    def step(self, gradients: Sequence[torch.Tensor | None]) -> None:
+        for (value, velocity, _), gradient, rate in zip(
+            self._moments, gradients, self._rates, strict=True
+        ):
+            if gradient is not None:
+                value.add_(velocity.mul_(0.99).add_(gradient), alpha=-rate)
 
 
 def compute_type(precision: str, device: str) -> torch.dtype:

@@ -13,7 +13,7 @@ from musik.errors import describe
 from musik.learning.batch import Batch
 from musik.records import record
 from musik.runtime.instance import Instance
-from musik.runtime.jobs import Assessment, AssessJob, CollectJob, Done, FitJob, Job, Rows
+from musik.runtime.jobs import AssessJob, Assessment, CollectJob, Done, FitJob, Job, Rows
 
 MAX_ATTEMPTS = 8
 _SHARDS_IN_A_JOB = 16

@@ -6,7 +6,6 @@ import hashlib
 import json
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 from musik.algorithms import ALGORITHMS
 from musik.algorithms.planning import plan
