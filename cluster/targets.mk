@@ -5,8 +5,7 @@ IMAGE ?= musik:latest
 SWEEP ?=
 SBATCH_FLAGS ?=
 AWS_CLUSTER ?= cluster/autoscaler.yaml
-# What a sweep asks an autoscaler for, unless SWEEP has --cpus. A demand that the cluster's limits
-# cannot meet starts no node at all.
+# What a sweep asks an autoscaler for, unless SWEEP has --cpus.
 CLUSTER_CPUS ?= 16
 
 cluster_ray = RAY_USAGE_STATS_ENABLED=0 $(BIN)/ray

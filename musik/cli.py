@@ -160,9 +160,8 @@ def _sweep(spec: str | None, dry_run: bool, **options: Any) -> int:
         print(f"{len(trials):,} {what} {total:,} episodes in all; {finished:,} already done")
         return 0
     agenda, _ = drive(checked, trials)
-    print(
-        f"{len(agenda.done) - len(agenda.failed):,} trials done, {len(agenda.failed):,} failed, in {out}"
-    )
+    failed = len(agenda.failed)
+    print(f"{len(agenda.done) - failed:,} trials done, {failed:,} failed, in {out}")
     return 1 if agenda.failed else 0
 
 

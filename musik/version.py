@@ -7,12 +7,12 @@ VERSION = "0.1.0"
 
 
 def version_probe() -> Callable[[], dict[str, str]]:
-    """A function that lists the versions. Being local, it can be sent to a node that lacks MusIK."""
+    """A function that lists the versions. Being local, it runs on nodes without MusIK."""
 
     def probe() -> dict[str, str]:
         import importlib.metadata
 
-        versions = {}
+        versions: dict[str, str] = {}
         for name in ("musik", "numpy", "scipy", "torch", "gymnasium", "ray"):
             try:
                 if name == "musik":

@@ -1,4 +1,4 @@
-"""Building a cover from the one before: a last step for each abstract state, after the best prefix."""
+"""A cover from the one before: for each abstract state, the best prefix and a last step."""
 
 from dataclasses import dataclass
 

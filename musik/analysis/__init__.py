@@ -1,0 +1,1 @@
+"""From a store's Parquet to tables and figures."""

@@ -55,7 +55,7 @@ class _Partition:
         return current
 
     def closest_pair(self) -> tuple[float, int, int]:
-        """The smallest half-gap between two clusters, in standard deviations, and those clusters."""
+        """The smallest half-gap between two clusters, in standard deviations, and which two."""
         if len(self.counts) == 1:
             return np.inf, 0, 0
         first, second = np.triu_indices(len(self.counts), 1)

@@ -22,7 +22,7 @@ _CONCENTRATIONS = np.array([0.05, 1.0, 1000.0])[:, None]
 
 
 def log_evidence(counts: np.ndarray) -> float:
-    """Log marginal likelihood of ``[state, label, outcome]`` counts, over that of uniform labels."""
+    """Log marginal likelihood of ``[state, label, outcome]`` counts, over uniform labels'."""
     labels = counts.shape[1]
     cells = counts.transpose(0, 2, 1).reshape(-1, labels)
     cells = cells[cells.any(axis=1)]
@@ -49,7 +49,7 @@ def forward(counts: np.ndarray) -> np.ndarray:
 
 
 def best_labels(counts: np.ndarray) -> np.ndarray:
-    """argmax of f(· | state, target) as ``[target, state]``; the last outcome, an ending, is no target.
+    """argmax of f(· | state, target) as ``[target, state]``. An ending is no target.
 
     Counts are weighted as if each label had been tried equally often, which is what the paper's
     uniform draws give in the limit. Where a state was never seen to reach a target, f says nothing,

@@ -52,9 +52,8 @@ def _errors(
     return ((solution.mT @ features - targets) ** 2).mean(dim=(1, 2)).sum()
 
 
-def _standardiser(rows: np.ndarray, wanted: bool) -> tuple[np.ndarray, float]:
-    centre = rows.mean(axis=0) * wanted
-    return centre, (float((rows - centre).std()) or 1.0) if wanted else 1.0
+def _scale(rows: np.ndarray, wanted: bool) -> float:
+    return (float(np.sqrt((rows**2).mean())) or 1.0) if wanted else 1.0
 
 
 def _layer_rows(batch: Batch, layer: int, context: Context) -> list[np.ndarray]:
@@ -85,13 +84,11 @@ def play(
     some rival features predict better than they do. Returns the features and their last loss."""
     layers, device = len(batches), context.device
     data = [_layer_rows(batch, first + i, context) for i, batch in enumerate(batches)]
-    size, maps = max(len(rows[0]) for rows in data), []
+    size, scales = max(len(rows[0]) for rows in data), []
     for i, rows in enumerate(data):
-        centre, spread = _standardiser(rows[0], settings.standardise)
-        maps.append((centre, spread * (settings.first_temperature if first + i == 0 else 1.0)))
-        rows[0] = (rows[0] - centre) / maps[-1][1]
-        centre, spread = _standardiser(rows[2], settings.standardise)
-        rows[2] = (rows[2] - centre) / spread
+        temperature = settings.first_temperature if first + i == 0 else 1.0
+        scales.append(_scale(rows[0], settings.rescale) * temperature)
+        rows[0], rows[2] = rows[0] / scales[-1], rows[2] / _scale(rows[2], settings.rescale)
     # Shorter buffers repeat their rows, so that all layers stack.
     stacked = [
         np.stack([np.resize(part, (size, part.shape[1])) for part in parts])
@@ -104,7 +101,7 @@ def play(
         weights = _orthogonal(layers, context.states, context.spaces.width, device)
         if settings.warm_starts and warm:
             start = np.stack(
-                [old.weights.T * spread for old, (_, spread) in zip(warm, maps, strict=True)]
+                [old.weights.T * scale for old, scale in zip(warm, scales, strict=True)]
             )
             weights = tensors.upload(start, device).requires_grad_()
         learner = optimiser([weights], settings.learning_rate)
@@ -130,12 +127,9 @@ def play(
                 loss = _errors(weights, x, a, verdicts, settings.ridge)
                 learner.minimise(loss)
 
-    scaled = [
-        w.T / np.float32(spread)
-        for w, (_, spread) in zip(tensors.download(weights), maps, strict=True)
-    ]
+    no_bias = np.zeros(context.states, np.float32)
     decoders = [
-        Linear(np.ascontiguousarray(w), -centre @ w)
-        for w, (centre, _) in zip(scaled, maps, strict=True)
+        Linear(np.ascontiguousarray(w.T / scale), no_bias)
+        for w, scale in zip(tensors.download(weights), scales, strict=True)
     ]
     return tuple(decoders), float(tensors.download(loss)) / layers

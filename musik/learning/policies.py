@@ -50,7 +50,7 @@ class NetworkRule(Rule):
     def act(self, observations: np.ndarray, index: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         rows = vectors(observations, self.hidden_weights.shape[1])
         actions = np.empty(len(rows), np.int64)
-        for head in np.flatnonzero(np.bincount(index)):
+        for head in np.flatnonzero(np.bincount(index)).tolist():
             chosen = index == head
             actions[chosen] = self._greedy(rows if chosen.all() else rows[chosen], head)
         return actions, index
@@ -76,13 +76,13 @@ class Cover:
     def act(
         self, step: int, observations: np.ndarray, members: np.ndarray, index: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Apply rule ``step``. ``index`` is what the last call returned, or ``members`` at first."""
+        """Apply rule ``step``. ``index`` is the last call's, or ``members`` at first."""
         return self.rules[step].act(
             observations, index if self.routes is None else self.routes[step].take(members)
         )
 
     def then(self, rule: Rule, prefixes: np.ndarray, shares: np.ndarray | None = None) -> "Cover":
-        """The cover whose member j follows our member ``prefixes[j]``, then ``rule`` under index j."""
+        """Member j of the result follows our ``prefixes[j]``, then ``rule`` under index j."""
         own = np.arange(len(prefixes), dtype=np.int32)[None]
         routes = own if self.routes is None else np.vstack([self.routes[:, prefixes], own])
         return Cover((*self.rules, rule), len(prefixes), routes, shares)

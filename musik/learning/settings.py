@@ -64,5 +64,5 @@ class FeatureSettings:
     learning_rate: float = setting(0.02, "Of both players")
     ridge: float = setting(0.01, "Penalty of the regressions inside the game", low=1e-9)
     first_temperature: float = setting(1.0, "Of the features at layer 0; later it is 1", low=1e-6)
-    standardise: bool = setting(True, "Centre and scale the observations")
+    rescale: bool = setting(True, "Scale the observations to a mean square of 1")
     warm_starts: bool = setting(True, "Start from the previous iteration's features")

@@ -29,7 +29,7 @@ class _SquaredError(Objective):
         return self.targets - self.table(choice, rows)[0][choice[0].states, self.actions]
 
     def _gain(self, errors: np.ndarray) -> float:
-        """Gaussian log-likelihood over that of a constant. The floor keeps exact fits comparable."""
+        """Gaussian log-likelihood over a constant's. The floor keeps exact fits comparable."""
         share = float(errors @ errors) / max(len(errors), 1) / self._variance
         return -len(errors) / 2 * float(np.log(share + 1e-3))
 

@@ -70,7 +70,7 @@ class CollectJob:
 
 
 class Assessment(NamedTuple):
-    """``optimum`` is known only for known dynamics; it is ``certain`` if every episode can earn it."""
+    """``optimum`` needs known dynamics. It is ``certain`` if every episode can earn it."""
 
     mean_return: float | None = None
     eval_episodes: int = 0

@@ -1,4 +1,4 @@
-"""The Ray backend: a rollout actor for each core, and trainer tasks, on a cluster that may change."""
+"""The Ray backend: a rollout actor for each core, and trainer tasks, as nodes come and go."""
 
 import contextlib
 import io
@@ -12,12 +12,14 @@ from typing import Any
 
 import ray
 from ray import cloudpickle
+from ray.autoscaler.sdk import request_resources
 from ray.exceptions import ObjectLostError, RayError, RayTaskError
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
 from musik.errors import InputError, MusikError
 from musik.learning.batch import Batch
 from musik.learning.policies import Rule
+from musik.runtime.demand import Demand
 from musik.runtime.jobs import Done, FitJob, Job
 from musik.runtime.options import DEFAULT_GPU_SHARE, ClusterOptions
 from musik.runtime.ray_workers import RolloutActor, train
@@ -85,7 +87,8 @@ def _reason(error: BaseException) -> str:
 class RayPool:
     """See :class:`~musik.runtime.scheduler.Backend`."""
 
-    def __init__(self, options: ClusterOptions, sources: Sources) -> None:
+    def __init__(self, options: ClusterOptions, sources: Sources, trials: int) -> None:
+        self._demand = Demand(options, trials, request_resources) if options.wait else None
         self._options, self._code = options, [ray.put(sources)]
         self._nodes: dict[str, _Node] = {}
         self._cores: list[_Slot] = []
@@ -137,6 +140,11 @@ class RayPool:
             check = self._probe.options(scheduling_strategy=here).remote() if cpus or gpus else None
             self._nodes[name] = _Node(alive[name]["NodeManagerAddress"], here, cpus, gpus, check)
         self._add_slots()
+        if self._demand:
+            nodes = self._nodes.values()
+            self._demand.update(
+                sum(n.cpus for n in nodes), sum(n.gpus for n in nodes), time.monotonic()
+            )
 
     def _add_slots(self) -> None:
         """Actors start while their node is being checked, and get no work until it has passed."""
@@ -292,6 +300,8 @@ class RayPool:
     def close(self) -> None:
         """Leave nothing running on a cluster that outlives the sweep."""
         with contextlib.suppress(RayError):
+            if self._demand:
+                request_resources(num_cpus=0)
             for reference, flight in self._flights.items():
                 if isinstance(flight.job, FitJob):
                     ray.cancel(reference, force=True)

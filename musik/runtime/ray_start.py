@@ -57,7 +57,7 @@ def _ray(loopback: bool) -> Iterator[Any]:
     with _environment(QUIET | (LOOPBACK if loopback else {})):
         import ray
         from ray._private import ray_constants
-        from ray._raylet import AuthenticationTokenLoader
+        from ray._raylet import AuthenticationTokenLoader  # type: ignore[attr-defined]
 
         before = ray_constants.ENABLE_RAY_CLUSTER
         ray_constants.ENABLE_RAY_CLUSTER = ray_constants.env_bool(next(iter(LOOPBACK)), True)
@@ -159,26 +159,12 @@ def _joined(address: str, wait: bool) -> Iterator[None]:
         thread.join(_JOIN_SECONDS)
         if thread.is_alive():
             raise InputError(
-                f"address: no Ray cluster answered at {found} within {_JOIN_SECONDS:g} s; check that "
-                "this is the head's port, and that this machine is one of the cluster's nodes"
+                f"address: no Ray cluster answered at {found} within {_JOIN_SECONDS:g} s; "
+                "check that this is the head's port, and that this machine is one of its nodes"
             )
         if errors:
             raise InputError(f"address: cannot join the cluster at {found}: {describe(errors[0])}")
         yield
-
-
-@contextlib.contextmanager
-def _demand(options: ClusterOptions, trials: int) -> Iterator[None]:
-    """Tell an autoscaler what we could use: the pool never queues the work that it would go by."""
-    from ray.autoscaler.sdk import request_resources
-
-    cpus = options.cpus or trials
-    gpus = [{"GPU": 1}] * -int(-cpus * (options.gpu_share or 0) // 1)
-    request_resources(num_cpus=cpus, bundles=gpus)
-    try:
-        yield
-    finally:
-        request_resources(num_cpus=0)
 
 
 @contextlib.contextmanager
@@ -193,9 +179,7 @@ def ray_backend(options: ClusterOptions, sources: Sources, trials: int) -> Itera
             stack.enter_context(_joined(str(options.address), options.wait))
         from musik.runtime.ray_pool import RayPool
 
-        if options.wait:
-            stack.enter_context(_demand(options, trials))
-        pool = RayPool(options, sources)
+        pool = RayPool(options, sources, trials)
         stack.callback(pool.close)
         pool.start()
         yield pool

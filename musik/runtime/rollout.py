@@ -42,7 +42,7 @@ class _Episodes:
         return rewards if own is None else own
 
     def follow(self, cover: Cover, members: np.ndarray) -> np.ndarray:
-        """Act by ``cover`` until its rules or the episodes run out, and return the summed rewards."""
+        """Act by ``cover`` until its rules or the episodes run out, and sum the rewards."""
         index, returns = members, np.zeros(len(members))
         for step in range(len(cover.rules)):
             if not self.running.any():

@@ -1,4 +1,4 @@
-"""One trial in progress: turns an algorithm's requests into jobs, and their results into answers."""
+"""One trial in progress: an algorithm's requests become jobs, and their results its answers."""
 
 import math
 from collections import Counter, deque

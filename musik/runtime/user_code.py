@@ -60,7 +60,7 @@ def gather(references: Iterable[str]) -> Sources:
     return sources
 
 
-class _Finder(importlib.abc.MetaPathFinder, importlib.abc.SourceLoader):
+class _Finder(importlib.abc.MetaPathFinder, importlib.abc.SourceLoader):  # type: ignore[misc]
     def __init__(self, sources: Sources) -> None:
         self._sources, self._files = sources, dict(sources.values())
 

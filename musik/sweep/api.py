@@ -112,7 +112,7 @@ def run_trial(
         "save_policies": True,
     }
     spec = _spec(merge(values, single), "local")
-    lists = {
+    lists: dict[str, list[Any]] = {
         "episodes": next(iter(spec.episodes.values())),
         "algorithm": spec.algorithms,
         "preset": spec.presets,

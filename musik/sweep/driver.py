@@ -135,7 +135,7 @@ def _write_plan(store: Store | None, agenda: Agenda) -> None:
 
 
 def drive(spec: Spec, trials: list[Trial]) -> tuple[Agenda, Row | None]:
-    """Run the sweep. Returns its agenda, and the row of the trial that finished last, if any ran."""
+    """Run the sweep. Returns its agenda, and the last row that it made, if any."""
     with signals.stoppable(), contextlib.ExitStack() as stack:
         store = (
             stack.enter_context(Store(spec.execution.out).writing()) if spec.execution.out else None

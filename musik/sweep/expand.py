@@ -33,8 +33,8 @@ def _variants(spec: Spec) -> Iterator[tuple[str, str, Settings]]:
             if key in has[name]:
                 own[name][key] = values
     for name, preset in itertools.product(spec.algorithms, spec.presets):
-        for values in itertools.product(*own[name].values()):
-            changes = dict(zip(own[name], values, strict=True))
+        for combination in itertools.product(*own[name].values()):
+            changes = dict(zip(own[name], combination, strict=True))
             yield name, preset, settings.override(ALGORITHMS[name].presets[preset], changes, "key")
 
 

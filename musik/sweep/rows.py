@@ -9,7 +9,7 @@ _ROUNDING = 1e-6
 
 
 def _solved(row: Row, target: float | None, certain: bool) -> bool | None:
-    """Where even an optimal policy's return is random, fifty episodes cannot tell, so the audit does."""
+    """Where even an optimal policy's return is random, the audit decides, not 50 episodes."""
     optimum = row["optimal_return"]
     if row["mean_return"] is None or (target is None and optimum is None):
         return None

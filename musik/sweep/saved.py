@@ -33,7 +33,7 @@ class Policy:
     def act(self, observations: Any, layer: int) -> np.ndarray:
         """Actions for a batch of observations, both as the environment has them.
 
-        A member of a ``musik`` cover is not Markov: call it on one batch for layers 0, 1, … in turn.
+        A member of a ``musik`` cover is not Markov: call it on one batch, layer after layer.
         """
         layer = parsing.integer("layer", layer, 0, self.horizon - 1)
         encoded = self._spaces.encode(observations)

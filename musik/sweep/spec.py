@@ -1,5 +1,6 @@
 """What the user asked for, from a spec's keys, flags or keyword arguments, checked."""
 
+import itertools
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -78,7 +79,7 @@ def _table(field: str, value: object, parse: Callable[[str], Any]) -> dict[str, 
 
 def _overrides(value: object) -> dict[str, Any]:
     """``set``, with TOML's nested ``homer.key`` tables flattened."""
-    flat = {}
+    flat: dict[str, Any] = {}
     for key, item in _table("set", value, str).items():
         inner = (
             {f"{key}.{k}": v for k, v in item.items()} if isinstance(item, Mapping) else {key: item}
@@ -131,12 +132,13 @@ def _budgets(value: object) -> list[int]:
     items = parsing.several("episodes", value)
     if len(items) > MAX_TRIALS:
         raise InputError(f"episodes: more than {MAX_TRIALS:,} values, which is the limit")
-    for first, second in zip(items, items[1:], strict=False):
+    for first, second in itertools.pairwise(items):
         thousands = str(first).isdecimal() and len(str(first)) < 3 and len(str(second)) == 3
         if thousands and str(second).isdecimal():
             raise InputError(
-                f"episodes: {first},{second} is ambiguous, as a comma separates values and may also "
-                f"separate thousands; write {first}{second}, or {second},{first} for two budgets"
+                f"episodes: {first},{second} is ambiguous, as a comma separates values "
+                f"and may also separate thousands; write {first}{second}, or {second},{first} "
+                "for two budgets"
             )
     return list(dict.fromkeys(parsing.integer("episodes", item, 1, MAX_EPISODES) for item in items))
 
@@ -220,7 +222,8 @@ def parse_spec(values: Mapping[str, Any], default_backend: str) -> Spec:
         execution=_execution(values, default_backend),
     )
     count = sum(len(spec.episodes.get(horizon, [0])) for horizon in horizons)
-    count *= math.prod(map(len, (spec.seeds, spec.algorithms, spec.presets, *overrides.values())))
+    count *= len(spec.seeds) * len(spec.algorithms) * len(spec.presets)
+    count *= math.prod(map(len, overrides.values()))
     if count > MAX_TRIALS:
         raise InputError(
             f"the sweep has {count:,} trials, and the limit is {MAX_TRIALS:,}; split it"

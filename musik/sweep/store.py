@@ -106,7 +106,8 @@ class Store:
                 self._prepare()
             except filelock.Timeout:
                 raise InputError(
-                    f"out: another musik driver is writing to {self.path}; wait for it, or use another folder"
+                    f"out: another musik driver is writing to {self.path}; "
+                    "wait for it, or use another folder"
                 ) from None
             except (OSError, MusikError) as error:
                 cause = (
@@ -165,7 +166,7 @@ class Store:
             yield file, table
 
     def table(self, name: str) -> pa.Table:
-        """All rows of ``trials`` or ``layers``. A damaged file is an error, as it may hide a seed."""
+        """All rows of ``trials`` or ``layers``. A damaged file, which may hide a seed, raises."""
         tables = [SCHEMAS[name].empty_table()]
         for file, table in self.scan(name):
             if table is None:
@@ -178,7 +179,8 @@ class Store:
 
     def verdicts(self, repair: bool) -> dict[str, Verdict]:
         """The trials that are whole. With ``repair``, damaged files move to ``damaged/``."""
-        verdicts, damaged = {}, []
+        verdicts: dict[str, Verdict] = {}
+        damaged = []
         for name in SCHEMAS:
             for file, table in self.scan(name):
                 if table is None:

@@ -130,8 +130,8 @@ class Trial:
         given, least = self.planning_episodes, self._least_planning()
         if given is not None and not least <= given <= self.episodes:
             raise InputError(
-                f"planning_episodes: got {given:,}, but it is a part of episodes ({self.episodes:,}), "
-                f"and {where} needs at least {least:,}"
+                f"planning_episodes: got {given:,}, but it is a part of episodes "
+                f"({self.episodes:,}), and {where} needs at least {least:,}"
             )
         if not self._affordable():
             if self.least_budget() > MAX_EPISODES:
@@ -144,7 +144,7 @@ class Trial:
             )
         if self.memory() > MAX_MEMORY:
             raise InputError(
-                f"episodes: {where} with {self.episodes:,} episodes and {self.states:,} states would "
-                f"need about {self.memory() / 2**30:,.0f} GiB of memory, and the limit for a trial "
-                f"is {MAX_MEMORY >> 30} GiB; lower episodes, states or the horizon"
+                f"episodes: {where} with {self.episodes:,} episodes and {self.states:,} states "
+                f"would need about {self.memory() / 2**30:,.0f} GiB of memory, and the limit for a "
+                f"trial is {MAX_MEMORY >> 30} GiB; lower episodes, states or the horizon"
             )

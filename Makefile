@@ -1,0 +1,63 @@
+PYTHON ?= python3
+BIN := .venv/bin
+VENV := .venv/.installed
+
+.DEFAULT_GOAL := help
+.PHONY: help install demo test lint figure figure-paper figure-baselines ablation publish benchmark lock
+
+help: ## List these targets
+	@grep -hE '^[a-z-]+:.*## ' $(MAKEFILE_LIST) | sed -E 's/:.*## /\t/' | expand -t 20
+
+$(VENV): pyproject.toml requirements.lock
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "MusIK needs Python 3.11 or later: make PYTHON=python3.11")'
+	$(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet -r requirements.lock
+	$(BIN)/python -m pip install --quiet --no-deps --editable .
+	touch $@
+
+install: $(VENV) ## Set up .venv with the pinned packages
+
+demo: $(VENV) ## Run a small sweep on Ray and draw its figure
+	$(BIN)/musik sweep sweeps/demo.toml --out runs/demo
+	$(BIN)/musik report runs/demo
+
+test: $(VENV) ## Run the tests
+	$(BIN)/python -m pytest
+
+lint: $(VENV) ## Run ruff on everything and mypy on the source
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+# Each figure target measures its own curves, and takes the others from analysis/results.
+figure: $(VENV) ## Rerun the tuned curve of the horizon-scaling figure
+	$(BIN)/musik sweep sweeps/tuned.toml --out runs/figure
+	$(BIN)/musik report runs/figure
+	$(BIN)/python analysis/make_figures.py runs/figure
+
+figure-paper: $(VENV) ## Run the paper's grid (hours)
+	$(BIN)/musik sweep sweeps/paper.toml --out runs/figure-paper
+	$(BIN)/musik report runs/figure-paper
+	$(BIN)/python analysis/make_figures.py runs/figure-paper
+
+figure-baselines: $(VENV) ## Rerun the HOMER and BRIEE curves (an hour or more)
+	for spec in homer homer-clustering briee; do \
+		$(BIN)/musik sweep sweeps/$$spec.toml --out runs/figure-baselines || exit; done
+	$(BIN)/musik report runs/figure-baselines
+	$(BIN)/python analysis/make_figures.py runs/figure-baselines
+
+ablation: $(VENV) ## Measure what each ingredient of the tuned preset buys
+	$(BIN)/python analysis/ablation.py runs/ablation
+
+publish: $(VENV) ## Redraw the README's figure from analysis/results
+	$(BIN)/python analysis/make_figures.py
+
+benchmark: $(VENV) ## Measure speed, as ratios; use a quiet machine
+	for name in kernels scaling parallel driver; do $(BIN)/python benchmarks/$$name.py || exit; done
+
+lock: $(VENV) ## Write the versions in .venv to requirements.lock
+	{ head -n 1 requirements.lock; $(BIN)/python -m pip freeze --exclude-editable \
+		| sed 's/+cpu$$//' | grep -viE '^(nvidia-|cuda-|triton)'; } > requirements.lock.new
+	mv requirements.lock.new requirements.lock
+
+include cluster/targets.mk
