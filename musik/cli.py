@@ -205,6 +205,7 @@ def _dispatch(argv: Sequence[str] | None) -> int:
 def main(argv: Sequence[str] | None = None) -> int:
     """Exit status: 0 when every trial ran, 1 when one failed, 2 for bad input, 130 on Ctrl-C."""
     log, handler = logging.getLogger("musik"), logging.StreamHandler(sys.stderr)
+    level, propagate = log.level, log.propagate
     log.addHandler(handler)
     log.setLevel(logging.INFO)
     log.propagate = False
@@ -221,3 +222,5 @@ def main(argv: Sequence[str] | None = None) -> int:
         return 141
     finally:
         log.removeHandler(handler)
+        log.setLevel(level)
+        log.propagate = propagate

@@ -25,13 +25,18 @@ def _differing(configs: list[dict[str, Any]]) -> list[str]:
     return [key for key in keys if len({config.get(key) for config in configs}) > 1]
 
 
+def _shown(encoded: str) -> str:
+    value = json.loads(encoded)
+    return value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
+
+
 def _label(config: dict[str, Any], everything: list[dict[str, Any]]) -> str:
     """The algorithm and preset, then whatever else tells it from the other series."""
     names = [config.get("algorithm"), config.get("preset")]
     kin = [other for other in everything if [other.get("algorithm"), other.get("preset")] == names]
     problem = [key for key in _differing(everything) if key.split(".")[0] == "env"]
     details = [
-        f"{key}={config[key].strip(chr(34))}"
+        f"{key}={_shown(config[key])}"
         for key in dict.fromkeys(problem + _differing(kin))
         if config.get(key, "null") != "null"
     ]

@@ -60,9 +60,8 @@ class Dynamics:
     def best_occupancy(self) -> np.ndarray:
         """``[H, S]``, the largest chance with which any policy reaches each state."""
         states = len(self.start)
-        reach = np.eye(
-            states
-        )  # From each state of this layer, to each state of this or a later one.
+        # From each state of this layer, to each state of this or a later one.
+        reach = np.eye(states)
         for transitions in self.transitions[-2::-1]:
             reach = np.hstack([np.eye(states), (transitions @ reach).max(axis=1)])
         return (self.start @ reach).reshape(-1, states)

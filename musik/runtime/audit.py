@@ -99,17 +99,12 @@ def audit(
         layer = _Layer(env, spaces, step, rng)
         if step in decoders and reachable[step].any():
             decoded = decoders[step](layer.observations)
-            confusion = tally((len(own), decoders[step].size), layer.states, decoded)[
-                reachable[step]
-            ]
+            confusion = tally((len(own), decoders[step].size), layer.states, decoded)
+            confusion = confusion[reachable[step]]
             agreement[step] = float(confusion.max(axis=0).sum() / confusion.sum())
         if policy is not None:
-            value += float(
-                own
-                @ (layer.choices(policy.rules[step], 0)[0] * dynamics.mean_rewards[step]).sum(
-                    axis=1
-                )
-            )
+            taken = layer.choices(policy.rules[step], 0)[0]
+            value += float(own @ (taken * dynamics.mean_rewards[step]).sum(axis=1))
             own = layer.move(policy.rules[step], 0, own)[0]
         shared: dict[tuple[int, int], dict[int, np.ndarray]] = {}
         for cover, members in zip(covers[step + 1 :], held[step + 1 :], strict=True):

@@ -79,9 +79,8 @@ def _embedded(options: ClusterOptions) -> Iterator[None]:
     with tempfile.TemporaryDirectory(
         prefix="musik-", dir=None if short else "/tmp", ignore_cleanup_errors=True
     ) as folder:
-        (Path(folder) / "ray_bootstrap_config.yaml").write_text(
-            "{}"
-        )  # Stops the metadata requests.
+        # Only this file, in the daemons' home, stops the requests to cloud metadata addresses.
+        (Path(folder) / "ray_bootstrap_config.yaml").write_text("{}")
         daemons = _ONE_THREAD | {
             "HOME": folder,
             "MUSIK_REAL_HOME": str(Path.home()),

@@ -96,9 +96,7 @@ def _read(folder: Folder, trial_id: str | None) -> tuple[str, dict[str, Any]]:
     try:
         with open(_path(store, trial_id), "rb") as file:
             return trial_id, records.load(file)
-    except (
-        Exception
-    ) as error:  # A damaged archive can fail in zipfile, NumPy or JSON, in many ways.
+    except Exception as error:  # A damaged archive can fail in zipfile, NumPy or JSON.
         raise InputError(f"cannot read {_path(store, trial_id)}: {describe(error)}") from None
 
 

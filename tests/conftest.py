@@ -1,0 +1,43 @@
+import os
+from typing import NamedTuple
+
+import pytest
+from hypothesis import HealthCheck, settings
+from support import Drivers
+
+from musik.cli import main
+from musik.runtime.ray_start import LOOPBACK, QUIET
+
+os.environ.update(QUIET | LOOPBACK)  # Before any test imports Ray.
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=HealthCheck
+)
+settings.load_profile("seeded")
+
+
+class Result(NamedTuple):
+    status: int
+    out: str
+    err: str
+
+
+@pytest.fixture
+def cli(capsys, tmp_path, monkeypatch):
+    """The command, run in this process from an empty folder. Further words stay whole."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(line, *words):
+        try:
+            status = main([*line.split(), *map(str, words)])
+        except SystemExit as stop:
+            status = stop.code
+        return Result(status, *capsys.readouterr())
+
+    return run
+
+
+@pytest.fixture
+def drivers(tmp_path):
+    started = Drivers(tmp_path)
+    yield started
+    started.end()

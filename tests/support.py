@@ -1,0 +1,103 @@
+"""Comparing stores, and running the real command as a process of its own."""
+
+import contextlib
+import os
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pandas as pd
+import psutil
+
+ROOT = Path(__file__).resolve().parent.parent
+PATIENCE = 240
+_CIRCUMSTANCES = ["wall_seconds", "collect_seconds", "fit_seconds", "device", "gpu_share"]
+
+
+def until(condition, seconds=PATIENCE):
+    deadline = time.monotonic() + seconds
+    while not (value := condition()) and time.monotonic() < deadline:
+        time.sleep(0.05)
+    return value
+
+
+def results(folder, name):
+    table = pd.read_parquet(Path(folder) / name).drop(columns=_CIRCUMSTANCES, errors="ignore")
+    keys = [key for key in ("trial_id", "phase", "layer") if key in table]
+    return table.sort_values(keys).reset_index(drop=True)
+
+
+def assert_same_results(folder, other):
+    for name in ("trials", "layers"):
+        assert len(results(folder, name))
+        pd.testing.assert_frame_equal(results(folder, name), results(other, name), check_exact=True)
+
+
+class Driver:
+    """A running ``musik``, and every process that it has been seen to start."""
+
+    def __init__(self, words, folder, log, env):
+        inherited = {k: v for k, v in os.environ.items() if not k.startswith("RAY_")}
+        with log.open("w") as output:
+            self.process = subprocess.Popen(
+                [sys.executable, "-m", "musik", *map(str, words)],
+                cwd=folder,
+                env=inherited | {"PYTHONPATH": str(ROOT / "tests")} | env,
+                stdin=subprocess.DEVNULL,
+                stdout=output,
+                stderr=subprocess.STDOUT,
+                start_new_session=True,
+            )
+        self._log, self._self, self._seen = log, psutil.Process(self.process.pid), set()
+
+    @property
+    def output(self):
+        return self._log.read_text()
+
+    def family(self):
+        with contextlib.suppress(psutil.Error):
+            self._seen.update(self._self.children(recursive=True))
+        alive = []
+        for process in self._seen:
+            with contextlib.suppress(psutil.Error):
+                if process.is_running() and process.status() != psutil.STATUS_ZOMBIE:
+                    alive.append(process)
+        return alive
+
+    def wait_for(self, condition):
+        """Wait, and fail if the command ends first."""
+
+        def ready():
+            self.family()
+            return condition() or self.process.poll() is not None
+
+        found = until(ready)
+        assert found and self.process.poll() is None, self.output
+        return found
+
+    def finish(self, status):
+        until(lambda: (self.family(), self.process.poll())[1] is not None)
+        assert self.process.poll() == status, self.output
+        assert "Traceback" not in self.output, self.output
+        assert until(lambda: not self.family(), 90), self.family()
+        return self.output
+
+
+class Drivers:
+    def __init__(self, folder):
+        self._folder, self._started = folder, []
+
+    def start(self, line, *words, **env):
+        log = self._folder / f"driver-{len(self._started)}.log"
+        self._started.append(Driver([*line.split(), *words], self._folder, log, env))
+        return self._started[-1]
+
+    def end(self):
+        for driver in self._started:
+            family = driver.family()
+            driver.process.kill()
+            driver.process.wait()
+            for process in family:
+                with contextlib.suppress(psutil.Error):
+                    process.kill()

@@ -1,0 +1,157 @@
+"""Each algorithm learns what it should, and counts every episode."""
+
+import gymnasium
+import numpy as np
+import pytest
+import worlds
+
+import musik
+from musik.algorithms import ALGORITHMS, PRESETS
+
+SEEDS = range(1, 6)
+DISCRETE = {"observations": "discrete"}
+
+
+def trials(horizon, episodes, seeds=SEEDS, **options):
+    rows = [musik.run_trial(horizon, episodes, seed=seed, **options) for seed in seeds]
+    assert [row["error"] for row in rows] == [None] * len(rows)
+    return rows
+
+
+def solved(*args, **options):
+    return sum(row["solved"] for row in trials(*args, **options))
+
+
+def alphas(*args, **options):
+    return sorted(row["min_alpha"] for row in trials(*args, reward_free=True, **options))
+
+
+@pytest.mark.parametrize("preset", PRESETS)
+@pytest.mark.parametrize("algorithm", ALGORITHMS)
+def test_episodes_and_steps_are_counted_exactly(tmp_path, algorithm, preset):
+    quick = {"updates": 2, "planner_updates": 2, "search_steps": 2}
+    row = musik.run_trial(
+        4,
+        1777,
+        algorithm=algorithm,
+        preset=preset,
+        env=worlds.counted,
+        env_args={"ledger": str(tmp_path / "ledger")} | (DISCRETE if "tab" in algorithm else {}),
+        set={"rounds": 2, "round_steps": 1} if algorithm == "briee" else quick,
+    )
+    assert row["error"] is None
+    assert 1777 * 0.7 < row["episodes_used"] <= 1777
+    assert row["eval_episodes"] == 50
+    assert worlds.count(tmp_path / "ledger", "reset") == row["episodes_used"] + 50
+    assert worlds.count(tmp_path / "ledger", "step") == row["env_steps"] + 50 * 4
+
+
+def test_hiding_the_environments_insides_changes_nothing_that_is_learned(tmp_path):
+    musik.run_trial(6, 900, out=tmp_path / "open")
+    hidden = {"env": worlds.counted, "env_args": {"ledger": str(tmp_path / "ledger")}}
+    musik.run_trial(6, 900, states=3, out=tmp_path / "hidden", **hidden)
+    first, second = (musik.load_layers(tmp_path / name) for name in ("open", "hidden"))
+    assert list(first["loss"]) == list(second["loss"])
+    assert first["alpha"].notna().all()
+    assert second["alpha"].isna().all()
+
+
+def test_planning_episodes_are_a_part_of_the_budget(tmp_path):
+    musik.run_trial(4, 2000, planning_episodes=400, set={"planner": "psdp-decoder"}, out=tmp_path)
+    used = musik.load_layers(tmp_path).groupby("phase")["episodes_used"].sum()
+    assert used["plan"] == 400
+    assert used["cover"] <= 1600
+
+
+@pytest.mark.slow
+def test_the_paper_preset_solves_a_short_lock():
+    assert solved(5, 16_000, [1], preset="paper") == 1
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("horizon", "episodes", "args"), [(100, 10_000, {}), (25, 2500, {"rotation": "random"})]
+)
+def test_the_tuned_preset_solves_long_locks(horizon, episodes, args):
+    assert solved(horizon, episodes, [1, 2], env_args=args) == 2
+
+
+@pytest.mark.slow
+def test_inverse_kinematics_sees_through_distractors_that_fool_clustering():
+    options = {"env": "comblock-distractors", "seeds": [1]}
+    assert solved(5, 30_000, **options) == 1
+    assert solved(5, 30_000, set={"gradient": "never"}, **options) == 0
+
+
+def test_musik_solves_the_lock_with_psdp():
+    assert solved(10, 20_000, algorithm="musik") >= 4
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"algorithm": "musik", "set": {"loss": "square"}},
+        {"algorithm": "musik", "preset": "paper"},
+        {"algorithm": "musik", "set": {"planner": "dp"}},
+        {"algorithm": "musik-tab", "preset": "paper", "env_args": DISCRETE},
+        {"set": {"planner": "psdp-network"}},
+        {"set": {"planner": "psdp-tabular"}, "env_args": DISCRETE},
+        {"set": {"decoder": "mlp"}},
+        {"set": {"decoder": "worlds:two_layers"}},
+        {"set": {"decoder": "cnn"}, "env_args": {"observations": "image"}},
+        {"algorithm": "homer"},
+        {"algorithm": "briee"},
+    ],
+    ids=str,
+)
+def test_every_variant_solves_a_short_lock_and_its_saved_policy_does_too(tmp_path, options):
+    assert solved(3, 9000, [1], out=tmp_path, **options) == 1
+    env = musik.envs.CombLock(200, horizon=3, seed=1, **options.get("env_args", {}))
+    policy, observations = musik.load_policy(tmp_path), env.reset(seed=99)[0]
+    for layer in range(3):
+        observations, rewards, *_ = env.step(policy.act(observations, layer))
+    assert rewards.mean() > 0.95
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("env", ["random-mdp", "low-reach"])
+@pytest.mark.parametrize(("algorithm", "args"), [("musik", {}), ("musik-tab", DISCRETE)])
+def test_covers_of_stochastic_mdps(env, algorithm, args):
+    assert alphas(5, 30_000, algorithm=algorithm, env=env, env_args=args)[1] >= 0.25
+
+
+@pytest.mark.slow
+def test_only_the_general_algorithm_covers_the_non_composable_mdp():
+    options = {"env": "non-composable", "seeds": [1, 2]}
+    assert alphas(6, 60_000, algorithm="musik", **options)[0] >= 0.75
+    assert alphas(6, 60_000, algorithm="musik-comp", **options)[-1] < 0.5
+
+
+def lake_values(policy, horizon):
+    """The exact value of ``policy`` and the optimum, from Gymnasium's own table."""
+    table = gymnasium.make("FrozenLake-v1").unwrapped.P
+    own = best = np.zeros(16)
+    for layer in reversed(range(horizon)):
+        q_own, q_best = (
+            np.array(
+                [
+                    [
+                        sum(p * (r + (not end) * v[t]) for p, t, r, end in table[s][a])
+                        for a in range(4)
+                    ]
+                    for s in range(16)
+                ]
+            )
+            for v in (own, best)
+        )
+        own, best = q_own[range(16), policy.act(np.arange(16), layer)], q_best.max(axis=1)
+    return own[0], best[0]
+
+
+@pytest.mark.slow
+def test_frozen_lake(cli):
+    line = "run --env FrozenLake-v1 --algorithm musik-tab --horizon 6 --episodes"
+    assert ", solved" in cli(f"{line} 20000 --env-arg is_slippery=false --target-return 1").out
+    assert cli(f"{line} 100000 --out slippery").status == 0
+    own, best = lake_values(musik.load_policy("slippery"), 6)
+    assert own >= 0.8 * best > 0

@@ -1,0 +1,115 @@
+"""Every torch fit on another device: the meta device anywhere, and CUDA where there is one."""
+
+import numpy as np
+import pytest
+import torch
+from torch.utils import _pytree
+from torch.utils._python_dispatch import TorchDispatchMode
+
+import musik
+from musik.learning import tensors
+from musik.runtime.jobs import FitJob
+
+SHORT = {"gradient": "always", "search_steps": 3}
+FITS = {
+    "networks": {"preset": "paper", "set": {"updates": 3, "planner_updates": 3}},
+    "networks and mlp": {
+        "preset": "paper",
+        "set": {"updates": 3, "planner_updates": 3, "decoder": "mlp"},
+    },
+    "kinematics": {"algorithm": "musik", "set": SHORT},
+    "square loss and cnn": {
+        "env_args": {"observations": "image"},
+        "set": SHORT | {"loss": "square", "decoder": "cnn"},
+    },
+    "contrast": {"algorithm": "homer", "set": SHORT},
+    "minimax": {"algorithm": "briee", "set": {"round_steps": 3}},
+}
+
+
+class OneDevice(TorchDispatchMode):
+    """Refuses what CUDA refuses and the meta device lets through."""
+
+    def __init__(self):
+        super().__init__()
+        self.computed = 0
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        leaves = _pytree.tree_leaves((args, kwargs))
+        devices = {x.device.type for x in leaves if isinstance(x, torch.Tensor) and x.ndim}
+        assert len(devices) < 2, f"{function} mixes devices"
+        self.computed += devices == {"meta"}
+        return function(*args, **(kwargs or {}))
+
+
+def fit_on(monkeypatch, device):
+    run = FitJob.run
+    monkeypatch.setattr(FitJob, "run", lambda job, parts, _: run(job, parts, device))
+
+
+@pytest.fixture
+def uploads(monkeypatch):
+    """Fits run on the meta device, and read back made-up numbers, as it holds none."""
+    upload, download, rng, sizes = tensors.upload, tensors.download, np.random.default_rng(0), []
+
+    def made_up(tensor):
+        return download(torch.tensor(rng.random(tensor.shape), dtype=tensor.dtype))
+
+    def counted(array, device):
+        sizes.extend([array.size] * (device == "meta"))
+        return upload(array, device)
+
+    fit_on(monkeypatch, "meta")
+    monkeypatch.setattr(tensors, "download", made_up)
+    monkeypatch.setattr(tensors, "upload", counted)
+    return sizes
+
+
+def test_the_check_catches_a_mix_up():
+    with OneDevice(), pytest.raises(AssertionError, match="mixes devices"):
+        torch.ones(3, device="meta").index_select(0, torch.arange(2))
+
+
+@pytest.mark.parametrize("name", FITS)
+def test_fits_keep_to_their_device(uploads, name):
+    with OneDevice() as check:
+        row = musik.run_trial(3, 400, **FITS[name])
+    assert row["error"] is None
+    assert check.computed > 100
+
+
+@pytest.mark.parametrize(
+    ("options", "key"),
+    [
+        ({"preset": "paper", "set": {"planner_updates": 2}}, "updates"),
+        ({"algorithm": "homer", "set": {"gradient": "always"}}, "search_steps"),
+        ({"algorithm": "briee"}, "round_steps"),
+    ],
+)
+def test_data_moves_once_a_fit_however_many_steps_it_takes(uploads, options, key):
+    counts = []
+    for steps in (2, 6):
+        changes = options.get("set", {}) | {key: steps}
+        assert musik.run_trial(2, 200, **options | {"set": changes})["error"] is None
+        counts.append(len(uploads) - sum(counts))
+    assert counts[0] == counts[1] > 0
+
+
+cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
+
+
+@cuda
+@pytest.mark.parametrize("name", FITS)
+def test_fits_run_on_cuda(monkeypatch, tmp_path, name):
+    fit_on(monkeypatch, "cuda")
+    assert musik.run_trial(3, 400, out=tmp_path, **FITS[name])["error"] is None
+    assert set(musik.load_layers(tmp_path)["device"]) == {"cuda"}
+
+
+@cuda
+@pytest.mark.ray
+def test_the_paper_preset_learns_on_a_gpu_share(tmp_path):
+    row = musik.run_trial(5, 16_000, preset="paper", backend="ray", out=tmp_path)
+    layers = musik.load_layers(tmp_path)
+    assert row["solved"]
+    assert set(zip(layers["device"], layers["gpu_share"], strict=True)) == {("cuda", 0.25)}

@@ -1,0 +1,81 @@
+"""The real command on the Ray that it starts by itself, against a clean run in one process."""
+
+import contextlib
+import os
+import signal
+from pathlib import Path
+
+import pandas as pd
+import psutil
+import pytest
+from support import assert_same_results
+
+pytestmark = pytest.mark.ray
+
+# Budgets above a shard's 1,024 episodes a layer, so that a draw is spread over actors.
+EVERYTHING = (
+    "sweep --horizons 3 --seeds 1 --episodes 5000 --algorithms musik-comp,musik,homer,briee "
+    "--preset tuned,paper --set updates=4 --set planner_updates=4 --set search_steps=10 "
+    "--set rounds=2 --set round_steps=2 --set episodes_per_layer=400"
+)
+FAULTY = "sweep --horizons 20 --seeds 1-3 --episodes 3000 --env worlds:faulty --states 3"
+
+
+def listening(driver):
+    found = set()
+    for process in driver.family():
+        with contextlib.suppress(psutil.Error):
+            found |= {c.laddr.ip for c in process.net_connections() if c.status == "LISTEN"}
+    return {address.removeprefix("::ffff:") for address in found}
+
+
+def finished(out):
+    return set(Path(out, "trials").glob("musik*"))
+
+
+def test_two_cores_give_the_local_rows_and_stay_on_loopback(cli, drivers):
+    home = Path("home").absolute()
+    home.mkdir()
+    driver = drivers.start(f"{EVERYTHING} --cpus 2 --out ray", HOME=str(home))
+    driver.wait_for(lambda: finished("ray"))
+    assert listening(driver) - {"::1"} == {"127.0.0.1"}
+    assert cli(f"{EVERYTHING} --backend local --out local").status == 0
+    assert "8 trials done, 0 failed" in driver.finish(0)
+    assert_same_results("ray", "local")
+    assert not list(home.glob("*ray*"))
+
+
+def test_one_core_gives_the_local_rows_on_a_gymnasium_id(cli, drivers):
+    line = "sweep --env FrozenLake-v1 --algorithms musik-tab --horizons 3 --episodes 3000 --seeds 1"
+    driver = drivers.start(f"{line} --cpus 1 --out ray")
+    assert cli(f"{line} --backend local --out local").status == 0
+    driver.finish(0)
+    assert_same_results("ray", "local")
+
+
+def test_a_sweep_that_is_stopped_in_every_way_resumes_to_the_clean_rows(cli, drivers, tmp_path):
+    line = FAULTY, "--env-arg", f"switches={tmp_path}", "--out"
+    cli(*line, "clean", "--backend", "local")
+    Path("slow").touch()
+
+    # Ctrl-C goes to the whole process group, and here it comes while Ray is starting.
+    driver = drivers.start(*line, "out")
+    driver.wait_for(driver.family)
+    os.killpg(driver.process.pid, signal.SIGINT)
+    driver.finish(130)
+
+    driver = drivers.start(*line, "out")
+    driver.wait_for(lambda: list(Path("out/checkpoints").glob("*/0*.npz")))
+    driver.process.terminate()
+    driver.finish(143)
+
+    driver = drivers.start(*line, "out")
+    kept = {file: file.read_bytes() for file in driver.wait_for(lambda: finished("out"))}
+    driver.process.kill()
+    assert "resuming after" in driver.finish(-signal.SIGKILL)
+    assert len(kept) <= len(pd.read_parquet("out/trials")) < 3
+
+    Path("slow").unlink()
+    assert cli(*line, "out", "--backend", "local").status == 0
+    assert all(file.read_bytes() == content for file, content in kept.items())
+    assert_same_results("out", "clean")

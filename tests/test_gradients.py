@@ -1,0 +1,74 @@
+"""The hand-written gradients and optimisers, against torch's own."""
+
+import numpy as np
+import pytest
+import torch
+
+from musik.envs.spaces import Spaces
+from musik.learning import tensors
+from musik.learning.batch import Context
+from musik.learning.networks import Heads, minibatches, mixture_slopes
+from musik.learning.settings import NetworkSettings
+
+
+@pytest.mark.parametrize("head_tanh", [True, False])
+@pytest.mark.parametrize(("dtype", "error"), [(torch.float32, 1e-4), (torch.bfloat16, 0.05)])
+def test_the_papers_objective_has_autograds_gradients(head_tanh, dtype, error):
+    torch.manual_seed(0)
+    heads = Heads(3, 8, 20, 5, "cpu")
+    heads.hidden_bias.normal_()
+    heads.output_bias.normal_()
+    rows, actions, shares = torch.randn(64, 8), torch.randint(5, (64,)), torch.rand(64)
+    decoder_logits = torch.randn(3, 64, requires_grad=True)
+
+    w1, b1, w2, b2 = weights = [p.clone().requires_grad_() for p in heads.parameters()]
+    outputs = w2 @ torch.tanh(w1 @ rows.T + b1) + b2
+    f = ((torch.tanh(outputs) if head_tanh else outputs) / 10).softmax(dim=1)
+    likelihood = (f[:, actions, range(64)] * decoder_logits.softmax(dim=0)).sum(dim=0)
+    expected = torch.autograd.grad(-likelihood.log() @ shares, [*weights, decoder_logits])
+
+    psi, settings = decoder_logits.detach().softmax(dim=0), NetworkSettings(head_tanh=head_tanh)
+    own, slope, psi_slope = mixture_slopes(
+        heads.forward(rows.to(dtype)), psi, actions, shares, settings
+    )
+    torch.testing.assert_close(own, likelihood.detach(), rtol=error, atol=0)
+    for found, wanted in zip([*heads.backward(slope), psi_slope], expected, strict=True):
+        assert (found - wanted).norm() <= error * wanted.norm()
+    greedy, _ = heads.export().act(rows.numpy(), np.arange(64) % 3)
+    assert list(greedy) == outputs.argmax(dim=1)[np.arange(64) % 3, range(64)].tolist()
+
+
+@pytest.mark.parametrize(
+    ("own", "torchs"),
+    [
+        (
+            lambda p: tensors.Adam(p, 0.05, 0.1),
+            lambda p: torch.optim.Adam(p, 0.05, weight_decay=0.1),
+        ),
+        (lambda p: tensors.Momentum(p, 0.01), lambda p: torch.optim.SGD(p, 0.01, momentum=0.99)),
+    ],
+)
+def test_optimisers_step_as_torchs_do(own, torchs):
+    first, second = (torch.linspace(-1, 2, 7).requires_grad_() for _ in range(2))
+    ours, theirs = own([first]), torchs([second])
+    for _ in range(25):
+        ours.minimise(first.sin().sum())
+        theirs.zero_grad()
+        second.sin().sum().backward()
+        theirs.step()
+    torch.testing.assert_close(first, second)
+
+
+def test_weighted_distinct_rows_are_a_batch_drawn_with_replacement():
+    context = Context(Spaces(2), 2, np.random.default_rng(0))
+    draws = np.random.default_rng(0).integers(100, size=(5, 70))
+    for (rows, shares), draw in zip(minibatches(100, 70, 5, context), draws, strict=True):
+        found = np.bincount(rows, shares, minlength=100)
+        np.testing.assert_allclose(found, np.bincount(draw, minlength=100) / 70, rtol=1e-6)
+
+
+@pytest.mark.parametrize(("native", "dtype"), [(False, torch.float32), (True, torch.bfloat16)])
+def test_precision_is_reduced_only_where_the_hardware_has_it(monkeypatch, native, dtype):
+    monkeypatch.setattr(torch.cpu, "_is_avx512_bf16_supported", lambda: native)
+    assert tensors.compute_type("auto", "cpu") == dtype
+    assert tensors.compute_type("float32", "cpu") == torch.float32

@@ -1,0 +1,91 @@
+"""Saved policies and covers, and stores written by earlier releases."""
+
+import json
+import pickle
+import shutil
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+import worlds
+from support import ROOT
+
+import musik
+from musik.sweep import checkpoints
+from musik.sweep.store import Store
+
+STORED = sorted((ROOT / "tests" / "stored").glob("*.zip"))
+
+
+def mean_return(policy, **args):
+    env = musik.envs.CombLock(100, horizon=policy.horizon, seed=1, **args)
+    observations = env.reset(seed=0)[0]
+    for layer in range(policy.horizon):
+        observations, rewards, *_ = env.step(policy.act(observations, layer))
+    return rewards.mean()
+
+
+@pytest.mark.parametrize("algorithm", ["musik-comp", "musik", "musik-tab", "homer"])
+def test_a_saved_cover_serves_another_reward_without_exploring_again(cli, algorithm):
+    problem = "--env worlds:counted --env-arg ledger=ledger --env-arg observations=discrete"
+    cli(f"run --horizon 6 --episodes 9000 --algorithm {algorithm} {problem} --reward-free --out a")
+    with pytest.raises(musik.InputError, match="reward-free"):
+        musik.load_policy("a")
+    assert [len(cover[0].act([0], 0)) for cover in musik.load_cover("a")[1:]] == [1] * 5
+
+    Path("ledger").unlink()
+    result = cli("run --cover a --episodes 1800 --reward worlds:last_in_state_one --out b --json")
+    row = json.loads(result.out)
+    assert worlds.count("ledger", "reset") == row["episodes_used"] + 50 <= 1850
+    assert set(musik.load_layers("b")["phase"]) == {"plan"}
+    assert 0.3 < row["mean_return"] < 0.7  # The optimum is a half.
+    assert musik.load_policy("b").act([1], 5) == [3]
+
+
+def test_a_cover_is_refused_for_another_problem(cli):
+    cli("run --horizon 3 --episodes 300 --out a")
+    assert "horizon 3" in cli("run --cover a --episodes 300 --horizon 4").err
+    assert "for seed 1" in cli("run --cover a --episodes 300 --seed 2").err
+
+
+def test_loading_never_unpickles(tmp_path, monkeypatch):
+    musik.run_trial(3, 300, out=tmp_path)
+    for name in ("load", "loads", "Unpickler"):
+        monkeypatch.setattr(pickle, name, lambda *_, **__: pytest.fail("it unpickled"))
+    assert mean_return(musik.load_policy(tmp_path)) == 1
+    (file,) = (tmp_path / "policies").iterdir()
+    np.savez(file, tree=np.array([object()]))
+    with pytest.raises(musik.InputError, match="cannot read"):
+        musik.load_policy(tmp_path)
+
+
+def test_a_policy_refuses_what_the_environment_would_not_emit(tmp_path):
+    musik.run_trial(3, 300, out=tmp_path)
+    with pytest.raises(musik.InputError, match=r"shape \[n, 8\]"):
+        musik.load_policy(tmp_path).act(np.zeros(8), 0)
+    with pytest.raises(musik.InputError, match="from 0 to 2"):
+        musik.load_policy(tmp_path).act(np.zeros((1, 8)), 3)
+
+
+def test_a_folder_gives_the_policy_of_its_latest_run(tmp_path):
+    rows = [musik.run_trial(horizon, 400, out=tmp_path) for horizon in (2, 3, 2)]
+    assert musik.load_policy(tmp_path).horizon == 2
+    assert musik.load_policy(tmp_path, rows[1]["trial_id"]).horizon == 3
+
+
+@pytest.mark.parametrize("archive", STORED, ids=lambda path: path.stem)
+def test_what_a_release_stored_opens_whole(cli, archive):
+    """Each archive is a results folder as a release wrote it. Never rewrite one; add another."""
+    shutil.unpack_archive(archive, "old")
+    trials = musik.load_trials("old")
+    assert len(trials) == sum(
+        n.startswith("policies/") for n in zipfile.ZipFile(archive).namelist()
+    )
+    for row in trials.itertuples():
+        args = json.loads(row.config)["env_args"]
+        assert mean_return(musik.load_policy("old", row.trial_id), **args) > 0.95
+    assert set(musik.load_layers("old")["trial_id"]) == set(trials["trial_id"])
+    for folder in Path("old/checkpoints").iterdir():
+        assert len(checkpoints.load(Store("old"), folder.name)) == len(list(folder.iterdir())) > 0
+    assert cli("report old").status == cli("run --horizon 2 --episodes 99 --out old").status == 0
