@@ -11,7 +11,7 @@ import pandas as pd
 import psutil
 
 ROOT = Path(__file__).resolve().parent.parent
-PATIENCE = 240
+PATIENCE = 120
 _CIRCUMSTANCES = ["wall_seconds", "collect_seconds", "fit_seconds", "device", "gpu_share"]
 
 

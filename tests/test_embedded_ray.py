@@ -45,9 +45,10 @@ def test_two_cores_give_the_local_rows_and_stay_on_loopback(cli, drivers):
     assert not list(home.glob("*ray*"))
 
 
-def test_one_core_gives_the_local_rows_on_a_gymnasium_id(cli, drivers):
+@pytest.mark.parametrize("cpus", [1, 3])
+def test_any_number_of_cores_gives_the_local_rows_on_a_gymnasium_id(cli, drivers, cpus):
     line = "sweep --env FrozenLake-v1 --algorithms musik-tab --horizons 3 --episodes 3000 --seeds 1"
-    driver = drivers.start(f"{line} --cpus 1 --out ray")
+    driver = drivers.start(f"{line} --cpus {cpus} --out ray")
     assert cli(f"{line} --backend local --out local").status == 0
     driver.finish(0)
     assert_same_results("ray", "local")

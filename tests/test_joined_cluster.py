@@ -30,6 +30,7 @@ class Site:
         (folder / "ray_bootstrap_config.yaml").write_text("{}")
         self.folder, self.nodes = folder, []
         self.env = {"RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN": secrets.token_hex(32)}
+        self.env["RAY_TMPDIR"] = str(folder)
         self.cluster = Cluster(shutdown_at_exit=False)
 
     def add(self, env=(), **resources):
@@ -68,9 +69,11 @@ def head():
         for name, value in site.env.items():
             patch.setenv(name, value)
         with ray_start._ray(loopback=True):
-            site.add(quick, num_cpus=0, include_dashboard=False, temp_dir=short)
-            yield site
-            site.cluster.shutdown()
+            try:
+                site.add(quick, num_cpus=0, include_dashboard=False)
+                yield site
+            finally:
+                site.cluster.shutdown()
 
 
 @pytest.fixture

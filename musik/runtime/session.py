@@ -46,13 +46,17 @@ class Progress:
 
 @dataclass
 class _Stock:
-    """A draw's batch in parts, one for each run of shards. A part is None until it is collected."""
+    """A draw's batch in parts, one for each run of shards. A part is None until it is collected.
+
+    Its cost goes to ``payer``, the first fit to ask for it, whichever fit ends first.
+    """
 
     chunks: list[range]
     parts: list[Any]
     requested: set[int] = field(default_factory=set)
     steps: dict[int, int] = field(default_factory=dict)
     seconds: float = 0.0
+    payer: Position | None = None
     charged: bool = False
     saved: bool = False
 
@@ -94,7 +98,7 @@ class Session:
         self._saved_batches = dict(batch for stretch in saved for batch in stretch.batches)
         self._stocks: WeakKeyDictionary[Draw, _Stock] = WeakKeyDictionary()
         self._awaited: Sequence[Fit[Any]] = ()
-        self._results: dict[Position, Any] = {}
+        self._results: dict[Position, Fitted] = {}
         self._blocked: list[Fit[Any]] = []
         self._origins: dict[Job, Any] = {}
         self._losses: Counter[Any] = Counter()
@@ -128,15 +132,16 @@ class Session:
                 return
             self._results, self._blocked = {}, []
             for fit in self._awaited:
+                for stock in map(self._stock, _draws(fit)):
+                    stock.payer = stock.payer or fit.position
                 if fitted := self._saved_fits.pop(fit.position, None):
-                    for draw in _draws(fit):
-                        self._stock(draw).charged = True
-                    self._record(fitted)
+                    self._charge(fit)
+                    self._results[fit.position] = fitted
                 else:
                     self._blocked.append(fit)
             if self._blocked:
                 return self._release()
-            answers = [self._results[fit.position] for fit in self._awaited]
+            answers = self._answers()
 
     def _stock(self, draw: Draw) -> _Stock:
         if draw not in self._stocks:
@@ -182,14 +187,17 @@ class Session:
             self._origins[job] = fit
             self.queue.append((job, parts))
 
-    def _record(self, fitted: Fitted) -> None:
-        self._results[fitted.position] = fitted.result
-        self._episodes_fitted += fitted.episodes
-        total = replace(fitted, position=fitted.position[:2], result=fitted.result.loss)
-        if before := self.layers.get(total.position):
-            sums = "episodes", "steps", "collect_seconds", "fit_seconds"
-            total = replace(total, **{n: getattr(total, n) + getattr(before, n) for n in sums})
-        self.layers[total.position] = total
+    def _answers(self) -> list[Any]:
+        """Add the awaited fits to the totals, in the order asked and not in that of their ends."""
+        fits = [self._results[fit.position] for fit in self._awaited]
+        for fitted in fits:
+            self._episodes_fitted += fitted.episodes
+            total = replace(fitted, position=fitted.position[:2], result=fitted.result.loss)
+            if before := self.layers.get(total.position):
+                sums = "episodes", "steps", "collect_seconds", "fit_seconds"
+                total = replace(total, **{n: getattr(total, n) + getattr(before, n) for n in sums})
+            self.layers[total.position] = total
+        return [fitted.result for fitted in fits]
 
     def finish(self, job: Job, done: Done) -> None:
         """Take in the result of a job from ``queue``."""
@@ -210,10 +218,15 @@ class Session:
         else:
             self._fitted(origin, done)
 
-    def _fitted(self, fit: Fit[Any], done: Done) -> None:
-        new = {draw: self._stocks[draw] for draw in _draws(fit) if not self._stocks[draw].charged}
-        for stock in new.values():
+    def _charge(self, fit: Fit[Any]) -> dict[Draw, _Stock]:
+        stocks = {draw: self._stocks[draw] for draw in _draws(fit)}
+        own = {d: s for d, s in stocks.items() if s.payer == fit.position and not s.charged}
+        for stock in own.values():
             stock.charged = True
+        return own
+
+    def _fitted(self, fit: Fit[Any], done: Done) -> None:
+        new = self._charge(fit)
         fitted = Fitted(
             fit.position,
             done.value,
@@ -225,9 +238,9 @@ class Session:
             done.gpu_share,
         )
         self.unsaved.append(fitted)
-        self._record(fitted)
+        self._results[fit.position] = fitted
         if len(self._results) == len(self._awaited):
-            self._resume([self._results[awaited.position] for awaited in self._awaited])
+            self._resume(self._answers())
 
     def _retry(self, job: Job, origin: Any, done: Done) -> None:
         name = type(job), getattr(job, "position", None), getattr(job, "shards", None)
