@@ -159,7 +159,8 @@ def _sweep(spec: str | None, dry_run: bool, **options: Any) -> int:
         what = "searches, whose first budgets are" if checked.search else "trials,"
         print(f"{len(trials):,} {what} {total:,} episodes in all; {finished:,} already done")
         return 0
-    agenda, _ = drive(checked, trials)
+    with contextlib.redirect_stdout(sys.stderr):  # Ray prints its warnings there.
+        agenda, _ = drive(checked, trials)
     failed = len(agenda.failed)
     print(f"{len(agenda.done) - failed:,} trials done, {failed:,} failed, in {out}")
     return 1 if agenda.failed else 0

@@ -181,7 +181,8 @@ def test_an_address_where_nothing_listens_is_refused(cli):
 
 def test_a_port_that_is_not_rays_is_given_up_on(drivers):
     with socket.create_server(("127.0.0.1", 0)) as silent:
-        driver = drivers.start(f"{TINY} --out out --address 127.0.0.1:{silent.getsockname()[1]}")
+        line = f"{TINY} --out out --address 127.0.0.1:{silent.getsockname()[1]}"
+        driver = drivers.start(line, RAY_AUTH_TOKEN=secrets.token_hex(32))
         assert "no Ray cluster answered" in driver.finish(2)
 
 

@@ -23,8 +23,8 @@ class BrieeSettings(FeatureSettings, Settings):
     episodes_per_layer: int = setting(
         50, "Episodes for each layer in an iteration", low=1, high=10**6
     )
-    buffer: int = setting(10_000, "Latest transitions kept for each layer", low=1, high=10**6)
-    bonus: float = setting(0.2, "Weight of the exploration bonus, as a multiple of the horizon")
+    buffer: int = setting(1000, "Latest transitions kept for each layer", low=1, high=10**6)
+    bonus: float = setting(0.1, "Weight of the exploration bonus, as a multiple of the horizon")
     greedy_final: bool = setting(True, "Leave the bonus out of the final policy")
     layers_per_fit: int = setting(
         16, "Layers whose features are fitted as one batch", low=1, high=10**4

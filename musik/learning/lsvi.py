@@ -76,11 +76,10 @@ def fit_lsvi(
     inverse = np.linalg.inv((taken @ _outer(states)).reshape(-1, size, size) + np.eye(size))
     weights = np.einsum("ast,at->as", inverse, taken @ (states * targets[:, None]))
     errors = (states * weights[actions]).sum(axis=1) - targets
-    # H bounds the value only while rewards are at most 1.
-    ceiling = max(horizon * batch.reward.max(initial=1.0), following.ceiling if following else 0.0)
-    rule = OptimisticRule(
-        features, weights, bonus**2 * inverse.reshape(len(inverse), -1), float(ceiling)
-    )
+    # The bonus and the ceiling H assume rewards of at most 1, so they grow with larger ones.
+    scale = max(batch.reward.max(initial=1.0), following.ceiling / horizon if following else 0.0)
+    uncertainty = (scale * bonus) ** 2 * inverse.reshape(len(inverse), -1)
+    rule = OptimisticRule(features, weights, uncertainty, float(scale * horizon))
     return OptimisticValues(rule, float(errors @ errors) / max(len(rows), 1))
 
 

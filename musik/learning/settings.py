@@ -57,11 +57,11 @@ class FeatureSettings:
     """BRIEE's min–max game."""
 
     rounds: int = setting(3, "Discriminators found in a fit", low=1, high=1000)
-    round_steps: int = setting(32, "Gradient steps of each player in a round", low=1, high=10**5)
+    round_steps: int = setting(16, "Gradient steps of each player in a round", low=1, high=10**5)
     batch_size: int = setting(256, "Rows in a step", low=1, high=10**5)
     hidden: int = setting(32, "Width of a discriminator's two hidden layers", low=1, high=4096)
     optimizer: str = setting("adam", "`sgd` has momentum 0.99", choices=("adam", "sgd"))
-    learning_rate: float = setting(0.02, "Of both players")
+    learning_rate: float = setting(0.01, "Of both players")
     ridge: float = setting(0.01, "Penalty of the regressions inside the game", low=1e-9)
     first_temperature: float = setting(1.0, "Of the features at layer 0; later it is 1", low=1e-6)
     rescale: bool = setting(True, "Scale the observations to a mean square of 1")

@@ -259,6 +259,7 @@ class RayPool:
         try:
             done = ray.get(reference)
         except RayError as error:
+            self._follow_nodes()  # Or the retries would all go to a node that has left.
             if not isinstance(flight.job, FitJob) and flight.slot in self._cores:
                 self._replace_actor(flight, error)
             cause = error.cause if isinstance(error, RayTaskError) else error
@@ -272,9 +273,7 @@ class RayPool:
             raise MusikError(
                 f"a rollout actor cannot start on {flight.slot.node.address}: {_reason(error)}"
             )
-        self._follow_nodes()
-        if flight.slot in self._cores:
-            self._start_actor(flight.slot)
+        self._start_actor(flight.slot)
 
     def cancel(self, job: Job) -> None:
         reference = next(ref for ref, flight in self._flights.items() if flight.job is job)
