@@ -10,7 +10,6 @@ import socket
 import subprocess
 import sys
 import tempfile
-import time
 import tomllib
 from collections import Counter
 from importlib.metadata import distribution
@@ -21,27 +20,20 @@ import pandas as pd
 import psutil
 import pytest
 import yaml
+from support import PATIENCE, ROOT, until
 
-ROOT = Path(__file__).resolve().parent.parent
+from musik.runtime.ray_start import QUIET
+
 CLUSTER = ROOT / "cluster"
 BIN = Path(sys.executable).parent
 RAY = distribution("ray")
-QUIET = {"RAY_USAGE_STATS_ENABLED": "0", "RAY_USAGE_STATS_REPORT_URL": "http://127.0.0.1:9/"}
 TINY = ["--horizons", "3", "--seeds", "1,2", "--episodes", "600"]
-PATIENCE = 240
 
 linux = pytest.mark.skipif(sys.platform != "linux", reason="the scripts are for Linux hosts")
 
 
 def load(name):
     return yaml.safe_load((CLUSTER / name).read_text())
-
-
-def until(condition, seconds=PATIENCE):
-    deadline = time.monotonic() + seconds
-    while not (value := condition()) and time.monotonic() < deadline:
-        time.sleep(0.2)
-    return value
 
 
 # Stand-ins, each a Python program.

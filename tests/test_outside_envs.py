@@ -40,6 +40,8 @@ def test_an_ended_episode_is_absorbing_and_no_new_one_leaks_in(name, args, trunc
 )
 def test_the_ledge_is_solved_and_the_policy_speaks_its_language(tmp_path, algorithm, kind):
     options = {"env": "Ledge-v0", "env_args": {"kind": kind}, "algorithm": algorithm}
+    if algorithm == "briee":  # Its optimism must outweigh the 25 for giving up at once.
+        options["set"] = {"bonus": 0.5}
     row = musik.run_trial(4, 1600, target_return=40, out=tmp_path, **options)
     assert (row["error"], row["mean_return"], row["solved"]) == (None, 40, True)
     env, policy = worlds.ledge(2, 4, 0, kind=kind), musik.load_policy(tmp_path)

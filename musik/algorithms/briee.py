@@ -32,12 +32,17 @@ class BrieeSettings(FeatureSettings, Settings):
 
 
 async def lsvi_ucb(
-    lab: Lab, iteration: int, buffers: Sequence[Data], features: Sequence[Linear], bonus: float
+    lab: Lab,
+    iteration: int,
+    buffers: Sequence[Data],
+    features: Sequence[Linear],
+    bonus: float,
+    ceiling: float,
 ) -> Cover:
-    """Least-squares value iteration, with an elliptical bonus."""
+    """Least-squares value iteration with an elliptical bonus. No value passes ``ceiling``."""
     policy, following = Cover(), None
     for h in reversed(range(lab.horizon)):
-        args = buffers[h], h, features[h], following, bonus, lab.horizon
+        args = buffers[h], h, features[h], following, bonus, ceiling
         following = (await lab.fit(("plan", h, iteration), fit_lsvi, *args)).rule
         policy = policy.after(following)
     return policy
@@ -77,8 +82,9 @@ async def briee(lab: Lab, settings: BrieeSettings) -> Outcome:
         )
         features = [decoder for fit in fits for decoder in fit.decoders]
 
+        # Plan optimistically. The ceiling is H where no reward passes 1, as the paper assumes.
+        ceiling = horizon * max(fit.reward_bound for fit in fits)
         greedy = settings.greedy_final and iteration == iterations - 1
-        policy = await lsvi_ucb(
-            lab, iteration, buffers, features, 0 if greedy else settings.bonus * horizon
-        )
+        bonus = 0 if greedy else settings.bonus * ceiling
+        policy = await lsvi_ucb(lab, iteration, buffers, features, bonus, ceiling)
     return Outcome(decoders=dict(enumerate(features)), policy=policy)

@@ -63,7 +63,7 @@ def fit_lsvi(
     features: Linear,
     following: OptimisticRule | None,
     bonus: float,
-    horizon: int,
+    ceiling: float,
 ) -> OptimisticValues:
     """Ridge regression of the reward plus the next layer's optimistic value."""
     rows, size = np.flatnonzero(batch.layer == layer), features.size
@@ -76,20 +76,18 @@ def fit_lsvi(
     inverse = np.linalg.inv((taken @ _outer(states)).reshape(-1, size, size) + np.eye(size))
     weights = np.einsum("ast,at->as", inverse, taken @ (states * targets[:, None]))
     errors = (states * weights[actions]).sum(axis=1) - targets
-    # The bonus and the ceiling H assume rewards of at most 1, so they grow with larger ones.
-    scale = max(batch.reward.max(initial=1.0), following.ceiling / horizon if following else 0.0)
-    uncertainty = (scale * bonus) ** 2 * inverse.reshape(len(inverse), -1)
-    rule = OptimisticRule(features, weights, uncertainty, float(scale * horizon))
+    rule = OptimisticRule(features, weights, bonus**2 * inverse.reshape(len(inverse), -1), ceiling)
     return OptimisticValues(rule, float(errors @ errors) / max(len(rows), 1))
 
 
 @record("features")
 @dataclass(frozen=True, eq=False)
 class Features:
-    """For each of a run of layers, the logits Wx."""
+    """For each of a run of layers, the logits Wx; and the largest reward in their data, or 1."""
 
     decoders: tuple[Linear, ...]
     loss: float
+    reward_bound: float
 
 
 def fit_features(
@@ -98,4 +96,5 @@ def fit_features(
     """See :func:`musik.learning.minimax.play`. The batches are for layers ``first`` onward."""
     from musik.learning import minimax
 
-    return Features(*minimax.play(context, settings, first, warm, batches))
+    bound = max(float(batch.reward.max(initial=1.0)) for batch in batches)
+    return Features(*minimax.play(context, settings, first, warm, batches), bound)

@@ -1,0 +1,65 @@
+"""Measure what each ingredient of the tuned preset buys, and print the table in Markdown.
+
+Each cell is a search for episodes-to-optimal with one ingredient taken out. Running again resumes.
+"""
+
+import argparse
+import logging
+from pathlib import Path
+
+import pandas as pd
+
+import musik
+
+SEEDS = [1, 12, 123, 1234, 12345]
+PROBLEMS = {
+    "CombLock, H=25": {"horizons": 25, "episodes": 2000, "tolerance": 0.1},
+    "16 distractors, H=10": {
+        "env": "comblock-distractors",
+        "horizons": 10,
+        "episodes": 12_500,
+        "tolerance": 0.2,
+    },
+}
+WITHOUT = {
+    "Nothing": {},
+    "Proposals by clustering": {"clustering": False},
+    "Proposals by gradient descent": {"gradient": "never"},
+    "Warm starts": {"warm_starts": False},
+    "Polishing gradient proposals": {"polish": False},
+    "The head start of clean clusters": {"margin": 0},
+    "Taking actions in turn": {"balanced": False},
+    "Reweighting redundant members": {"reweight": False},
+    "Spending more on hard layers": {"adaptive": False},
+    "Planning on the exploration data": {"planner": "psdp-decoder"},
+}
+
+
+def cell(trials: pd.DataFrame) -> str:
+    """The median over seeds, with the worst in brackets."""
+    (row,) = musik.episodes_to_optimal(trials).itertuples()
+    median = f"{'>' * row.median_is_lower_bound}{row.median:,.0f}"
+    failed = f", {row.failed_trials} failed" if row.failed_trials else ""
+    return f"{median} ({'>' * row.worst_is_lower_bound}{row.worst:,.0f}){failed}"
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path, help="where the trials are stored")
+    parser.add_argument("--backend", default="ray")
+    options = parser.parse_args()
+    logging.basicConfig(format="%(message)s")
+    common = {"out": options.folder, "backend": options.backend, "seeds": SEEDS}
+
+    print(f"| Taken out | Setting | {' | '.join(PROBLEMS)} |\n|---|---|{'--:|' * len(PROBLEMS)}")
+    for name, change in WITHOUT.items():
+        cells = [
+            cell(musik.run_sweep(problem, search=True, max_episodes=100_000, set=change, **common))
+            for problem in PROBLEMS.values()
+        ]
+        setting = " ".join(f"`{key}={str(value).lower()}`" for key, value in change.items())
+        print(f"| {name} | {setting} | {' | '.join(cells)} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,96 @@
+"""The paper preset's fit against plain fp32 autograd, and CombLock against its bare arithmetic."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+from measure import fastest
+from threadpoolctl import threadpool_limits
+from torch import nn
+
+from musik.envs import CombLock
+from musik.envs.spaces import Spaces
+from musik.learning import networks, tensors
+from musik.learning.batch import Batch, Context
+from musik.learning.settings import NetworkSettings
+
+STATES = 3
+
+
+def plain_fit(batch: Batch, actions: int, settings: NetworkSettings) -> None:
+    """The same objective, networks and steps, as torch's tutorials would write them."""
+    before, after, taken = map(torch.as_tensor, (batch.obs, batch.next_obs, batch.action))
+    width, hidden = before.shape[1], settings.hidden
+    heads = nn.ModuleList(
+        nn.Sequential(nn.Linear(width, hidden), nn.Tanh(), nn.Linear(hidden, actions), nn.Tanh())
+        for _ in range(STATES)
+    )
+    decoder = nn.Linear(width, STATES, bias=False)
+    adam = torch.optim.Adam([*heads.parameters(), *decoder.parameters()])
+    for _ in range(settings.updates):
+        rows = torch.randint(len(before), (min(settings.batch_size, len(before)),))
+        logits = torch.stack([head(before[rows]) for head in heads], dim=1)
+        f = (logits / settings.head_temperature).softmax(dim=2)
+        chosen = f[torch.arange(len(rows)), :, taken[rows]]
+        loss = -(chosen * decoder(after[rows]).softmax(dim=1)).sum(dim=1).log().mean()
+        adam.zero_grad()
+        loss.backward()
+        adam.step()
+
+
+def fits(horizon: int, rows: int) -> None:
+    env, rng = CombLock(rows, horizon), np.random.default_rng(0)
+    spaces = Spaces.of(env.single_observation_space, env.single_action_space)
+    before, actions = env.reset(seed=0)[0], rng.integers(spaces.actions, size=rows)
+    batch = Batch(
+        action=actions,
+        obs=before,
+        next_obs=env.step(actions)[0],
+        next_ended=np.zeros(rows, bool),
+        member=np.zeros(rows, np.int64),
+    )
+    context, settings = Context(spaces, STATES, rng, "cpu"), NetworkSettings()
+    plain, single, native = fastest(
+        lambda: plain_fit(batch, spaces.actions, settings),
+        lambda: networks.fit_mixture(
+            context, batch, replace(settings, precision="float32"), "linear", 1
+        ),
+        lambda: networks.fit_mixture(context, batch, settings, "linear", 1),
+        rounds=3,
+    )
+    print(
+        f"A layer's fit at H={horizon}: {plain / single:.1f}× faster than plain autograd in "
+        f"float32, {plain / native:.1f}× as {tensors.compute_type('auto', 'cpu')} "
+        f"({plain:.2f} s, {single:.2f} s, {native:.2f} s)"
+    )
+
+
+def steps(horizon: int, rows: int = 1024) -> None:
+    """The baseline draws with torch, whose normals are faster than NumPy's."""
+    env, actions = CombLock(rows, horizon), np.zeros(rows, np.int64)
+    matrix = torch.randn(horizon + STATES, env.single_observation_space.shape[0])
+
+    def episode() -> None:
+        env.reset()
+        for _ in range(horizon):
+            env.step(actions)
+
+    def arithmetic() -> None:
+        for _ in range(horizon + 1):
+            torch.randn(rows, len(matrix)) @ matrix
+
+    whole, bare = fastest(episode, arithmetic, rounds=20)
+    print(
+        f"CombLock at H={horizon}: {whole / bare:.2f}× the cost of its noise and matrix product "
+        f"({whole / rows / horizon * 1e9:.0f} ns a step)"
+    )
+
+
+if __name__ == "__main__":
+    import musik.runtime.jobs  # noqa: F401 (sets up the allocator as in any worker)
+
+    with threadpool_limits(1), tensors.one_thread():
+        fits(25, 2708)
+        fits(100, 10_101)
+        steps(25)
+        steps(100)
