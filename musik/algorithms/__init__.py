@@ -109,7 +109,7 @@ ALGORITHMS: dict[str, Algorithm] = {
                 warm_starts=False,
                 first_temperature=0.1,
                 buffer=10_000,
-                bonus=0.2,
+                centred=False,
                 greedy_final=False,
                 layers_per_fit=1,
             ),

@@ -24,7 +24,8 @@ class BrieeSettings(FeatureSettings, Settings):
         50, "Episodes for each layer in an iteration", low=1, high=10**6
     )
     buffer: int = setting(1000, "Latest transitions kept for each layer", low=1, high=10**6)
-    bonus: float = setting(0.1, "Weight of the exploration bonus, as a multiple of the horizon")
+    bonus: float = setting(0.2, "Weight of the exploration bonus, as a multiple of the horizon")
+    centred: bool = setting(True, "Shrink values towards their layer's mean, not towards zero")
     greedy_final: bool = setting(True, "Leave the bonus out of the final policy")
     layers_per_fit: int = setting(
         16, "Layers whose features are fitted as one batch", low=1, high=10**4
@@ -38,11 +39,12 @@ async def lsvi_ucb(
     features: Sequence[Linear],
     bonus: float,
     ceiling: float,
+    centred: bool,
 ) -> Cover:
     """Least-squares value iteration with an elliptical bonus. No value passes ``ceiling``."""
     policy, following = Cover(), None
     for h in reversed(range(lab.horizon)):
-        args = buffers[h], h, features[h], following, bonus, ceiling
+        args = buffers[h], h, features[h], following, bonus, ceiling, centred
         following = (await lab.fit(("plan", h, iteration), fit_lsvi, *args)).rule
         policy = policy.after(following)
     return policy
@@ -86,5 +88,5 @@ async def briee(lab: Lab, settings: BrieeSettings) -> Outcome:
         ceiling = horizon * max(fit.reward_bound for fit in fits)
         greedy = settings.greedy_final and iteration == iterations - 1
         bonus = 0 if greedy else settings.bonus * ceiling
-        policy = await lsvi_ucb(lab, iteration, buffers, features, bonus, ceiling)
+        policy = await lsvi_ucb(lab, iteration, buffers, features, bonus, ceiling, settings.centred)
     return Outcome(decoders=dict(enumerate(features)), policy=policy)

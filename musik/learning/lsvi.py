@@ -64,8 +64,13 @@ def fit_lsvi(
     following: OptimisticRule | None,
     bonus: float,
     ceiling: float,
+    centred: bool,
 ) -> OptimisticValues:
-    """Ridge regression of the reward plus the next layer's optimistic value."""
+    """Ridge regression of the reward plus the next layer's optimistic value.
+
+    Bonuses add up over layers, so shrinking towards zero costs a rarely tried action more than its
+    own bonus gives it. With ``centred``, the regression shrinks towards the mean target instead.
+    """
     rows, size = np.flatnonzero(batch.layer == layer), features.size
     targets = batch.reward[rows]
     if following is not None:
@@ -74,7 +79,9 @@ def fit_lsvi(
     states, actions = _softmax(features, batch.obs[rows]), batch.action[rows]
     taken = np.eye(context.spaces.actions)[actions].T
     inverse = np.linalg.inv((taken @ _outer(states)).reshape(-1, size, size) + np.eye(size))
-    weights = np.einsum("ast,at->as", inverse, taken @ (states * targets[:, None]))
+    prior = targets.mean() if centred and len(rows) else 0.0
+    sums = taken @ (states * (targets - prior)[:, None])
+    weights = prior + np.einsum("ast,at->as", inverse, sums)
     errors = (states * weights[actions]).sum(axis=1) - targets
     rule = OptimisticRule(features, weights, bonus**2 * inverse.reshape(len(inverse), -1), ceiling)
     return OptimisticValues(rule, float(errors @ errors) / max(len(rows), 1))
