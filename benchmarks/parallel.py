@@ -8,7 +8,7 @@ from measure import command
 
 SWEEPS = {
     "paper": "--preset paper --horizons 25 --episodes 73000 --planning-episodes 8000 --seeds 1-6",
-    "tuned": "--horizons 100 --episodes 10000 --seeds 1-30",
+    "tuned": "--horizons 100 --episodes 10000 --seeds 1-50",
 }
 
 if __name__ == "__main__":

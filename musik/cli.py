@@ -59,6 +59,12 @@ def _add_trial_flags(parser: argparse.ArgumentParser) -> None:
         default=None,
         help="ask an autoscaler for nodes, and wait for them",
     )
+    add(
+        "--split",
+        action="store_true",
+        default=None,
+        help="send out each rollout and fit as a job of its own, even in light trials",
+    )
     add("--time-limit", metavar="SECONDS", help="fail a trial that runs longer than this")
 
 

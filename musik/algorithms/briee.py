@@ -31,6 +31,9 @@ class BrieeSettings(FeatureSettings, Settings):
         16, "Layers whose features are fitted as one batch", low=1, high=10**4
     )
 
+    def has_long_fits(self) -> bool:
+        return self.layers_per_fit == 1
+
 
 async def lsvi_ucb(
     lab: Lab,

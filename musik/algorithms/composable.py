@@ -43,6 +43,9 @@ class ComposableSettings(CompositionSettings):
     def explores_last_layer(self) -> bool:
         return super().explores_last_layer() and self.model == "table"
 
+    def has_long_fits(self) -> bool:
+        return super().has_long_fits() or self.model == "network"
+
 
 async def published(lab: Lab, settings: ComposableSettings) -> Outcome:
     """The covers, by the paper's recipe."""

@@ -20,6 +20,10 @@ class Settings:
         """The planner's default part of a budget."""
         return 0
 
+    def has_long_fits(self) -> bool:
+        """Whether its fits are worth a trainer task even when their batches are small."""
+        return False
+
 
 @dataclass(frozen=True)
 class CoverSettings(NetworkSettings, SearchSettings, Settings):
@@ -38,3 +42,6 @@ class CoverSettings(NetworkSettings, SearchSettings, Settings):
 
     def planning_episodes(self, episodes: int) -> int:
         return round(self.planning_share * episodes) if self.needs_planning_episodes() else 0
+
+    def has_long_fits(self) -> bool:
+        return self.planner == "psdp-network" or self.decoder != "linear"

@@ -39,6 +39,7 @@ class LocalBackend:
     """See :class:`~musik.runtime.scheduler.Backend`."""
 
     capacity = 1
+    hosts_trials = False
 
     def __init__(self) -> None:
         self._simulators = Simulators()

@@ -17,12 +17,14 @@ class ClusterOptions:
         cpus: Most cores to use.
         gpu_share: GPU fraction for each fit; 0 for none. By default a quarter, if there are GPUs.
         wait: Ask an autoscaler for nodes and wait for them, where we would otherwise fail.
+        split: Send out each rollout and fit as a job of its own, even in light trials.
     """
 
     address: str | None = None
     cpus: int | None = None
     gpu_share: float | None = None
     wait: bool = False
+    split: bool = False
 
 
 def available_cpus(cgroup: Path = Path("/sys/fs/cgroup")) -> int:

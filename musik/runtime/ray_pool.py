@@ -23,6 +23,7 @@ from musik.runtime.demand import Demand
 from musik.runtime.jobs import Done, FitJob, Job
 from musik.runtime.options import DEFAULT_GPU_SHARE, ClusterOptions
 from musik.runtime.ray_workers import RolloutActor, train
+from musik.runtime.resident import StretchJob
 from musik.runtime.user_code import Sources
 from musik.version import package_versions, version_probe
 
@@ -102,6 +103,10 @@ class RayPool:
     @property
     def capacity(self) -> int:
         return len(self._cores) + len(self._gpu_slots)
+
+    @property
+    def hosts_trials(self) -> bool:
+        return not (self._options.split or self._options.gpu_share or self._gpu_slots)
 
     def start(self) -> None:
         """Check the nodes that are there now, and refuse a cluster that cannot do the work."""
@@ -209,6 +214,8 @@ class RayPool:
         free = [
             s for s in (self._gpu_slots if on_gpu else self._cores) if not s.busy and s.node.usable
         ]
+        if isinstance(job, StretchJob) and any(trial in slot.trials for slot in self._cores):
+            free = [slot for slot in free if trial in slot.trials]
         if not free:
             return False
         # The actor that last served a trial already has its environment and weights.

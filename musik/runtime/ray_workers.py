@@ -13,6 +13,7 @@ from musik.learning.batch import Batch
 from musik.learning.policies import Rule
 from musik.runtime import user_code
 from musik.runtime.jobs import Done, FitJob, Simulators, attempt
+from musik.runtime.resident import Residents, StretchJob
 
 REAL_HOME = "MUSIK_REAL_HOME"
 _prepared: set[str] = set()
@@ -39,11 +40,11 @@ class _Unpickler(pickle.Unpickler):
 # either a rollout or a fit at any moment, and it replaces lost actors and retries jobs itself.
 @ray.remote(num_cpus=0)
 class RolloutActor:
-    """Keeps environments and each layer's weights between jobs."""
+    """Keeps environments, each layer's weights and any resident trial between jobs."""
 
     def __init__(self, code: list[Any]) -> None:
         _prepare(code)
-        self._simulators = Simulators()
+        self._simulators, self._residents = Simulators(), Residents()
         self._rules: dict[int, Rule] = {}
 
     def ready(self) -> None:
@@ -65,8 +66,13 @@ class RolloutActor:
         self._rules |= new_rules
         unpickler = _Unpickler(io.BytesIO(job))
         unpickler.rules = self._rules
-        done = attempt(lambda: self._simulators.run(trial, unpickler.load()))
+        done = attempt(lambda: self._run(trial, unpickler.load()))
         return done._replace(part=None), done.part
+
+    def _run(self, trial: str, job: Any) -> Done:
+        return (self._residents if isinstance(job, StretchJob) else self._simulators).run(
+            trial, job
+        )
 
 
 def _device() -> tuple[str, float]:

@@ -17,6 +17,10 @@ class Backend(Protocol):
     def capacity(self) -> int:
         """How many jobs it can run at once."""
 
+    @property
+    def hosts_trials(self) -> bool:
+        """Whether a light trial should be sent to it whole (see ``resident``)."""
+
     def submit(self, trial: str, job: Job, parts: list[Any], seconds: float) -> bool:
         """Start ``job`` if there is room for it. It has ``seconds`` before its trial's limit."""
 

@@ -4,7 +4,7 @@ import math
 from collections import Counter, deque
 from collections.abc import Callable, Coroutine, Iterable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 from musik.algorithms.seam import Data, Draw, Fit, Lab, Outcome, Position
@@ -44,6 +44,15 @@ class Progress:
     seconds: float = 0.0
 
 
+class Setup(NamedTuple):
+    """What a trial starts from. ``epsilon`` is the audit's."""
+
+    instance: Instance
+    lab: Lab
+    learn: Callable[[Lab], Coroutine[Any, Any, Outcome]]
+    epsilon: float
+
+
 @dataclass
 class _Stock:
     """A draw's batch in parts, one for each run of shards. A part is None until it is collected.
@@ -74,17 +83,9 @@ class Session:
         spread: Among how many jobs a large draw may be split. It never affects the numbers.
     """
 
-    def __init__(
-        self,
-        key: str,
-        instance: Instance,
-        lab: Lab,
-        learn: Callable[[Lab], Coroutine[Any, Any, Outcome]],
-        epsilon: float,
-        saved: Sequence[Progress] = (),
-    ) -> None:
-        self.key, self.instance, self.lab = key, instance, lab
-        self.queue: deque[tuple[Job, list[Any]]] = deque()
+    def __init__(self, key: str, setup: Setup, saved: Sequence[Progress] = ()) -> None:
+        self.key, self.setup, self.instance, self.lab = key, setup, setup.instance, setup.lab
+        self.queue: deque[tuple[Any, list[Any]]] = deque()
         self.layers: dict[Position, Fitted] = {}
         self.seconds = max((stretch.seconds for stretch in saved), default=0.0)
         self.spread = 1
@@ -92,8 +93,7 @@ class Session:
         self.assessment: Assessment | None = None
         self.error: str | None = None
         self.unsaved: list[Fitted] = []
-        self._budget, self._episodes_fitted = lab.remaining, 0
-        self._epsilon, self._learn = epsilon, learn
+        self._budget, self._episodes_fitted = self.lab.remaining, 0
         self._saved_fits = {fit.position: fit for stretch in saved for fit in stretch.fits}
         self._saved_batches = dict(batch for stretch in saved for batch in stretch.batches)
         self._stocks: WeakKeyDictionary[Draw, _Stock] = WeakKeyDictionary()
@@ -115,7 +115,7 @@ class Session:
 
     def start(self) -> None:
         """Run the algorithm up to the first fit that was not saved."""
-        self._coroutine = self._learn(self.lab)
+        self._coroutine = self.setup.learn(self.lab)
         self._resume(None)
 
     def _resume(self, answers: list[Any] | None) -> None:
@@ -125,7 +125,7 @@ class Session:
             except StopIteration as stop:
                 self.outcome = replace(stop.value, transitions={})
                 self._awaited = ()
-                self.queue.append((AssessJob(self.instance, self.outcome, self._epsilon), []))
+                self.queue.append((AssessJob(self.instance, self.outcome, self.setup.epsilon), []))
                 return
             except Exception as error:
                 self.error = describe(error)
@@ -242,14 +242,19 @@ class Session:
         if len(self._results) == len(self._awaited):
             self._resume(self._answers())
 
-    def _retry(self, job: Job, origin: Any, done: Done) -> None:
-        name = type(job), getattr(job, "position", None), getattr(job, "shards", None)
+    def _may_retry(self, name: object, done: Done) -> bool:
         self._losses[name] += 1
         if self._losses[name] >= MAX_ATTEMPTS:
             self.error = (
                 f"its worker was lost {MAX_ATTEMPTS} times on the same job; last: {done.lost}"
             )
-        elif isinstance(job, FitJob):
+        return self.error is None
+
+    def _retry(self, job: Job, origin: Any, done: Done) -> None:
+        name = type(job), getattr(job, "position", None), getattr(job, "shards", None)
+        if not self._may_retry(name, done):
+            return
+        if isinstance(job, FitJob):
             for draw in _draws(origin) if done.inputs_lost else ():
                 self._stocks[draw].parts = [None] * len(self._stocks[draw].parts)
             self._blocked.append(origin)
@@ -269,6 +274,10 @@ class Session:
                 stock.saved = True
         fits, self.unsaved = tuple(self.unsaved), []
         return Progress(fits, tuple(batches), self.seconds)
+
+    def forget(self) -> None:
+        """Drop what :meth:`progress` would return, where there is no store to keep it."""
+        self.unsaved.clear()
 
     def close(self) -> None:
         """Let go of the algorithm and its data."""

@@ -8,8 +8,9 @@ from collections.abc import Iterator
 from musik.runtime import signals, user_code
 from musik.runtime.local import local_backend
 from musik.runtime.ray_start import ray_backend
+from musik.runtime.resident import ResidentSession
 from musik.runtime.scheduler import Backend, Scheduler
-from musik.runtime.session import Session
+from musik.runtime.session import Progress, Session, Setup
 from musik.sweep import checkpoints, progress, saved
 from musik.sweep.agenda import Agenda, cost
 from musik.sweep.rows import rows_of
@@ -69,19 +70,25 @@ class _Driver:
         self.last_row: Row | None = None
 
     def _start(self, trial: Trial) -> None:
-        stretches = checkpoints.load(self._store, trial.id) if self._store else []
-        session = Session(
-            trial.id, trial.instance, trial.lab(), trial.learn, trial.settings.epsilon, stretches
+        def load() -> list[Progress]:
+            return checkpoints.load(self._store, trial.id) if self._store else []
+
+        setup = Setup(trial.instance, trial.lab(), trial.learn, trial.settings.epsilon)
+        stretches = load()
+        session = (
+            ResidentSession(trial.id, setup, stretches, load)
+            if self._scheduler.backend.hosts_trials and trial.is_light()
+            else Session(trial.id, setup, stretches)
         )
         self._running[session], self._saved_at[session] = trial, session.seconds
         self._scheduler.add(session)
-        if stretches:
-            log.info("%s: resuming after %d checkpointed layers", trial.id, len(session.layers))
+        if layers := {fit.position[:2] for stretch in stretches for fit in stretch.fits}:
+            log.info("%s: resuming after %d checkpointed layers", trial.id, len(layers))
 
     def _checkpoint(self) -> None:
         for session in self._running:
             if self._store is None:
-                session.unsaved.clear()
+                session.forget()
             elif (
                 session.unsaved and session.seconds - self._saved_at[session] >= _CHECKPOINT_SECONDS
             ):

@@ -24,7 +24,7 @@ KEYS = (
     *("horizons", "seeds", "episodes", "algorithms", "preset", "set"),
     *("env", "env_args", "states", "target_return", "planning_episodes"),
     *("reward_free", "cover", "reward", "search", "tolerance", "max_episodes"),
-    *("out", "backend", "address", "cpus", "gpu_share", "wait", "time_limit"),
+    *("out", "backend", "address", "cpus", "gpu_share", "wait", "split", "time_limit"),
     *("skip_failed", "save_policies"),
 )
 
@@ -164,6 +164,7 @@ def _execution(values: Mapping[str, Any], default_backend: str) -> Execution:
         _optional(values, "cpus", parsing.integer, 1, 100_000 if address else 8 * available_cpus()),
         _optional(values, "gpu_share", parsing.number, 0, 1),
         parsing.boolean("wait", values.get("wait", False)),
+        parsing.boolean("split", values.get("split", False)),
     )
     if cluster.gpu_share and cluster.gpu_share < 0.01:
         raise InputError("gpu_share: it takes 0, or a number from 0.01 to 1")

@@ -19,6 +19,7 @@ from musik.sweep.saved import SavedCover
 from musik.sweep.spec import MAX_EPISODES
 
 MAX_MEMORY = 16 << 30
+_LIGHT_STEPS = 500_000  # In a batch. A built-in environment takes about 0.1 s for them.
 
 
 @dataclass(frozen=True)
@@ -113,13 +114,20 @@ class Trial:
             budgets, True, key=lambda n: self.with_budget(n)._affordable()
         )
 
+    def _batch_episodes(self) -> int:
+        planning = self.planning_part()
+        return max((self.episodes - planning) // max(self._datasets(), 1), planning // self.horizon)
+
+    def is_light(self) -> bool:
+        """Whether its jobs are too short to be worth sending out one by one."""
+        step_cost = 1 if self.source.states else 50  # Others often step one episode at a time.
+        steps = self._batch_episodes() * self.horizon * step_cost
+        return steps <= _LIGHT_STEPS and not self.settings.has_long_fits()
+
     def memory(self) -> int:
         """A rough estimate of the bytes that the trial's batches and tables take."""
-        algorithm, spaces, planning = ALGORITHMS[self.algorithm], self.spaces, self.planning_part()
+        algorithm, spaces, fitted = ALGORITHMS[self.algorithm], self.spaces, self._batch_episodes()
         identity = 0 < spaces.symbols <= self.states
-        fitted = max(
-            (self.episodes - planning) // max(self._datasets(), 1), planning // self.horizon
-        )
         kept = self.episodes if algorithm.keeps_data(self.settings) else 0
         table = self.states**2 * spaces.actions * (self.states if algorithm.labels_indices else 1)
         return (kept + 4 * fitted) * (64 + (16 if identity else 8 * spaces.width)) + 64 * table
