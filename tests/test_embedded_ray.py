@@ -33,10 +33,11 @@ def finished(out):
     return set(Path(out, "trials").glob("musik*"))
 
 
-def test_two_cores_give_the_local_rows_and_stay_on_loopback(cli, drivers):
+@pytest.mark.parametrize("flags", ["", "--split"])
+def test_two_cores_give_the_local_rows_and_stay_on_loopback(cli, drivers, flags):
     home = Path("home").absolute()
     home.mkdir()
-    driver = drivers.start(f"{EVERYTHING} --cpus 2 --out ray", HOME=str(home))
+    driver = drivers.start(f"{EVERYTHING} {flags} --cpus 2 --out ray", HOME=str(home))
     driver.wait_for(lambda: finished("ray"))
     assert listening(driver) - {"::1"} == {"127.0.0.1"}
     assert cli(f"{EVERYTHING} --backend local --out local").status == 0
@@ -48,7 +49,7 @@ def test_two_cores_give_the_local_rows_and_stay_on_loopback(cli, drivers):
 @pytest.mark.parametrize("cpus", [1, 3])
 def test_any_number_of_cores_gives_the_local_rows_on_a_gymnasium_id(cli, drivers, cpus):
     line = "sweep --env FrozenLake-v1 --algorithms musik-tab --horizons 3 --episodes 3000 --seeds 1"
-    driver = drivers.start(f"{line} --cpus {cpus} --out ray")
+    driver = drivers.start(f"{line} --split --cpus {cpus} --out ray")
     assert cli(f"{line} --backend local --out local").status == 0
     driver.finish(0)
     assert_same_results("ray", "local")
@@ -70,7 +71,7 @@ def test_a_sweep_that_is_stopped_in_every_way_resumes_to_the_clean_rows(cli, dri
     driver.process.terminate()
     driver.finish(143)
 
-    driver = drivers.start(*line, "out")
+    driver = drivers.start(*line, "out", "--split")
     kept = {file: file.read_bytes() for file in driver.wait_for(lambda: finished("out"))}
     driver.process.kill()
     assert "resuming after" in driver.finish(-signal.SIGKILL)

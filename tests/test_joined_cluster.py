@@ -3,6 +3,7 @@
 import contextlib
 import secrets
 import socket
+import sys
 import tempfile
 from pathlib import Path
 
@@ -96,7 +97,12 @@ def test_missing_resources_and_other_versions_are_refused(site, drivers, tmp_pat
     assert "has scipy 0.1 (the driver has" in mismatched.finish(2)
 
 
-def test_the_pool_follows_nodes_that_cannot_read_the_users_module(site, drivers, cli, tmp_path):
+@pytest.mark.parametrize("flags", ["", "--split"])
+def test_the_pool_follows_nodes_that_cannot_read_the_users_module(
+    site, drivers, cli, tmp_path, monkeypatch, flags
+):
+    for name in ("own_world", "neighbour"):
+        monkeypatch.delitem(sys.modules, name, raising=False)
     Path("neighbour.py").write_text(Path(__file__).with_name("worlds.py").read_text())
     Path("own_world.py").write_text("from neighbour import faulty\n")
     sweep = "sweep --horizons 30 --seeds 1,2 --episodes 4000 --env own_world:faulty --states 3"
@@ -104,7 +110,7 @@ def test_the_pool_follows_nodes_that_cannot_read_the_users_module(site, drivers,
     cli(*line, "clean", "--backend", "local")
     Path("slow").touch()
 
-    driver = site.start(drivers, *line, "out", "--wait")
+    driver = site.start(drivers, *line, "out", "--wait", *flags.split())
     driver.wait_for(lambda: "waiting for nodes" in driver.output)
     Path("own_world.py").unlink()
     Path("neighbour.py").unlink()
