@@ -80,7 +80,7 @@ class Driver:
         until(lambda: (self.family(), self.process.poll())[1] is not None)
         assert self.process.poll() == status, self.output
         assert "Traceback" not in self.output, self.output
-        assert until(lambda: not self.family(), 90), self.family()
+        assert until(lambda: not self.family(), 30), self.family()
         return self.output
 
 

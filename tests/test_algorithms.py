@@ -91,7 +91,7 @@ def test_musik_solves_the_lock_with_psdp():
     "options",
     [
         {"algorithm": "musik", "set": {"loss": "square"}},
-        {"algorithm": "musik", "preset": "paper"},
+        {"algorithm": "musik", "preset": "paper", "episodes": 24_000},
         {"algorithm": "musik", "set": {"planner": "dp"}},
         {"algorithm": "musik-tab", "preset": "paper", "env_args": DISCRETE},
         {"set": {"planner": "psdp-network"}},
@@ -100,12 +100,12 @@ def test_musik_solves_the_lock_with_psdp():
         {"set": {"decoder": "worlds:two_layers"}},
         {"set": {"decoder": "cnn"}, "env_args": {"observations": "image"}},
         {"algorithm": "homer"},
-        {"algorithm": "briee"},
+        {"algorithm": "briee", "episodes": 3000},
     ],
     ids=str,
 )
 def test_every_variant_solves_a_short_lock_and_its_saved_policy_does_too(tmp_path, options):
-    assert solved(3, 9000, [1], out=tmp_path, **options) == 1
+    assert solved(3, seeds=[1], out=tmp_path, **{"episodes": 9000} | options) == 1
     env = musik.envs.CombLock(200, horizon=3, seed=1, **options.get("env_args", {}))
     policy, observations = musik.load_policy(tmp_path), env.reset(seed=99)[0]
     for layer in range(3):

@@ -22,11 +22,10 @@ import pytest
 import yaml
 from support import PATIENCE, ROOT, until
 
-from musik.runtime.ray_start import QUIET
-
 CLUSTER = ROOT / "cluster"
 BIN = Path(sys.executable).parent
 RAY = distribution("ray")
+QUIET = {"RAY_USAGE_STATS_ENABLED": "0", "RAY_USAGE_STATS_REPORT_URL": "http://127.0.0.1:9/"}
 TINY = ["--horizons", "3", "--seeds", "1,2", "--episodes", "600"]
 
 linux = pytest.mark.skipif(sys.platform != "linux", reason="the scripts are for Linux hosts")

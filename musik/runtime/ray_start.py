@@ -20,6 +20,7 @@ from typing import TYPE_CHECKING, Any
 
 from musik.errors import InputError, MusikError, describe
 from musik.runtime import signals
+from musik.runtime.janitor import janitor
 from musik.runtime.options import ClusterOptions, available_cpus
 from musik.runtime.user_code import Sources
 
@@ -88,7 +89,7 @@ def _embedded(options: ClusterOptions) -> Iterator[None]:
             "PYTHONPATH": os.pathsep.join(os.path.abspath(entry) for entry in sys.path),
         }
         token = {"RAY_AUTH_TOKEN": secrets.token_hex(32)}
-        with _environment(token), _ray(loopback=True) as ray:
+        with janitor(folder) as started, _environment(token), _ray(loopback=True) as ray:
             with signals.deferred(), _environment(daemons):
                 try:
                     ray.init(
@@ -100,6 +101,7 @@ def _embedded(options: ClusterOptions) -> Iterator[None]:
                     )
                 except Exception as error:
                     raise MusikError(f"Ray did not start: {describe(error)}") from None
+            started()
             yield
 
 
