@@ -23,7 +23,7 @@ RESULTS = HERE / "results"
 # By file name, in the order of their colours.
 CURVES = {
     "musik-comp-tuned": "MusIK, tuned preset (most tuning)",
-    "musik-comp-paper": "MusIK, paper preset (no tuning; on the paper's grid, so an upper bound)",
+    "musik-comp-paper": "MusIK, paper preset (no tuning; tried only at the paper's budgets)",
     "homer-tuned": "HOMER (some tuning)",
     "homer-tuned-clustering": "HOMER with MusIK's clustering proposals",
     "briee-tuned": "BRIEE (some tuning)",

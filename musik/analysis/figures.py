@@ -59,6 +59,7 @@ def plot_horizon_scaling(trials: Trials, ax: Axes | None = None) -> Axes:
     table = table[table["seeds"] > 0]
     names = [name for name in frame["series"].unique() if name in set(table["series"])]
     counted: list[tuple[int, float]] = []
+    crowded = len(names) > 2
     for name, (colour, marker) in _styles(names[:MAX_SERIES]):
         rows, own = table[table["series"] == name], seeds[seeds["series"] == name]
         ax.plot(rows["horizon"], rows["median"], color=colour, label=plain(name), lw=2)
@@ -71,7 +72,7 @@ def plot_horizon_scaling(trials: Trials, ax: Axes | None = None) -> Axes:
         x, solved = own["horizon"] * 1.06**place, np.isfinite(own["episodes"])
         ax.plot(x[solved], own["episodes"][solved], marker, color=colour, ms=3.5, alpha=0.6)
         ax.plot(x[~solved], own["largest_tried"][~solved], "^", color=colour, mfc="white", ms=7)
-        for row in rows.itertuples():
+        for row in (rows[rows["solved"] < rows["seeds"]] if crowded else rows).itertuples():
             below = sum(h == row.horizon and abs(np.log(y / row.worst)) < 0.1 for h, y in counted)
             counted.append((row.horizon, row.worst))
             ax.annotate(
@@ -84,7 +85,9 @@ def plot_horizon_scaling(trials: Trials, ax: Axes | None = None) -> Axes:
                 color=colour,
             )
     ax.plot([], [], "-", color="grey", lw=2, label="median over seeds")
-    ax.plot([], [], ":", color="grey", label="worst seed, and seeds solved")
+    ax.plot(
+        [], [], ":", color="grey", label=f"worst seed, and seeds solved{' if not all' * crowded}"
+    )
     ax.plot([], [], "o", color="grey", ms=3.5, label="one seed")
     ax.plot(
         [],
