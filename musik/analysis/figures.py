@@ -35,7 +35,7 @@ def _episode_axis(ax: Axes, which: str) -> None:
     ax.set(**{f"{which}scale": "log"})
     axis = ax.xaxis if which == "x" else ax.yaxis
     low, high = axis.get_view_interval()
-    steps = (1, 2, 3, 5, 7) if high < 10 * low else (1, 3) if high < 10**4 * low else (1,)
+    steps = (1, 2, 3, 5, 7) if high < 30 * low else (1, 3) if high < 10**4 * low else (1,)
     axis.set_major_locator(LogLocator(subs=steps))
     if high < 2.5 * low:
         axis.set_major_locator(MaxNLocator(5))
