@@ -98,6 +98,7 @@ class RayPool:
         self._numbers: weakref.WeakKeyDictionary[Rule, int] = weakref.WeakKeyDictionary()
         self._counter = itertools.count(1)
         self._probe = ray.remote(num_cpus=0, max_retries=2)(version_probe())
+        self._announced: str | None = None
         self._refreshed = self._last_sufficient = time.monotonic()
 
     @property
@@ -113,8 +114,7 @@ class RayPool:
         self._follow_nodes()
         if (lack := self._lack()) and not self._options.wait:
             raise InputError(f"{lack}; pass --wait to wait for nodes to join")
-        if lack:
-            log.info("%s; waiting for nodes to join", lack)
+        self._announce(lack)
         deadline = time.monotonic() + _PATIENCE_SECONDS
         while time.monotonic() < deadline and (
             checks := [n.check for n in self._nodes.values() if n.check]
@@ -122,6 +122,11 @@ class RayPool:
             ray.wait(checks, num_returns=len(checks), timeout=0.2)
             if problems := self._check_nodes():
                 raise InputError(problems[0])
+
+    def _announce(self, lack: str | None) -> None:
+        if lack and lack != self._announced:
+            log.info("%s; waiting for nodes to join", lack)
+        self._announced = lack
 
     def _lack(self) -> str | None:
         nodes = [node for node in self._nodes.values() if node.usable or node.check]
@@ -195,7 +200,7 @@ class RayPool:
         self._follow_nodes()
         for problem in self._check_nodes():
             log.warning("%s. The node is not used", problem)
-        lack = self._lack()
+        self._announce(lack := self._lack())
         if not lack:
             self._last_sufficient = now
         elif not self._options.wait and now - self._last_sufficient > _PATIENCE_SECONDS:
