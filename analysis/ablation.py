@@ -4,12 +4,12 @@ Each cell is a search for episodes-to-optimal with one ingredient taken out. Run
 """
 
 import argparse
-import logging
 from pathlib import Path
 
 import pandas as pd
 
 import musik
+from musik.analysis.report import format_count
 
 SEEDS = [1, 12, 123, 1234, 12345]
 PROBLEMS = {
@@ -38,9 +38,9 @@ WITHOUT = {
 def cell(trials: pd.DataFrame) -> str:
     """The median over seeds, with the worst in brackets."""
     (row,) = musik.episodes_to_optimal(trials).itertuples()
-    median = f"{'>' * row.median_is_lower_bound}{row.median:,.0f}"
+    median = format_count(row.median, row.median_is_lower_bound)
     failed = f", {row.failed_trials} failed" if row.failed_trials else ""
-    return f"{median} ({'>' * row.worst_is_lower_bound}{row.worst:,.0f}){failed}"
+    return f"{median} ({format_count(row.worst, row.worst_is_lower_bound)}){failed}"
 
 
 def main() -> None:
@@ -48,7 +48,6 @@ def main() -> None:
     parser.add_argument("folder", type=Path, help="where the trials are stored")
     parser.add_argument("--backend", default="ray")
     options = parser.parse_args()
-    logging.basicConfig(format="%(message)s")
     common = {"out": options.folder, "backend": options.backend, "seeds": SEEDS}
 
     print(f"| Taken out | Setting | {' | '.join(PROBLEMS)} |\n|---|---|{'--:|' * len(PROBLEMS)}")

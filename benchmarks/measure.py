@@ -1,7 +1,6 @@
 """Time and memory of a function, or of the real command and all the processes that it starts."""
 
 import contextlib
-import subprocess
 import sys
 import tempfile
 import time
@@ -44,7 +43,7 @@ def command(line: str, *words: object) -> Usage:
                 usage.peak_megabytes = max(usage.peak_megabytes, *sizes)
                 usage.driver_megabytes.append(sizes[0])
                 usage.driver_cpu_seconds = sum(driver.cpu_times()[:2])
-            with contextlib.suppress(psutil.TimeoutExpired, subprocess.TimeoutExpired):
+            with contextlib.suppress(psutil.TimeoutExpired):
                 driver.wait(0.5)
         usage.seconds = time.perf_counter() - start
         if driver.returncode:

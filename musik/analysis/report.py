@@ -19,7 +19,8 @@ _NOT_MONOTONE = (
 )
 
 
-def _count(value: float, lower_bound: bool) -> str:
+def format_count(value: float, lower_bound: bool) -> str:
+    """Episodes as text, with > before a lower bound."""
     return "-" if pd.isna(value) else f"{'>' * lower_bound}{value:,.0f}"
 
 
@@ -27,7 +28,7 @@ def _seed(row: pd.Series) -> str:
     if pd.isna(row["episodes"]):
         return f"{row['seed']}: {'failed' if row['failed'] else '-'}"
     unsolved = row["episodes"] == float("inf")
-    needed = _count(row["largest_tried"] if unsolved else row["episodes"], unsolved)
+    needed = format_count(row["largest_tried"] if unsolved else row["episodes"], unsolved)
     return f"{row['seed']}: {needed}{'' if row['monotone'] else '*'}"
 
 
@@ -42,8 +43,8 @@ def _text(table: pd.DataFrame, trials: pd.DataFrame) -> list[str]:
     for name, rows in table.groupby("series"):
         lines += ["", name, f"{'horizon':>8} {'solved':>7} {'median':>11} {'worst':>11}  by seed"]
         for row in rows.itertuples():
-            median = _count(row.median, row.median_is_lower_bound)
-            worst = _count(row.worst, row.worst_is_lower_bound)
+            median = format_count(row.median, row.median_is_lower_bound)
+            worst = format_count(row.worst, row.worst_is_lower_bound)
             solved = f"{row.solved}/{row.seeds}"
             seeds = row.by_seed if len(row.by_seed) < 200 else "(in the CSV file)"
             lines.append(f"{row.horizon:>8} {solved:>7} {median:>11} {worst:>11}  {seeds}")

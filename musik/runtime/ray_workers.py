@@ -70,9 +70,8 @@ class RolloutActor:
         return done._replace(part=None), done.part
 
     def _run(self, trial: str, job: Any) -> Done:
-        return (self._residents if isinstance(job, StretchJob) else self._simulators).run(
-            trial, job
-        )
+        runner = self._residents if isinstance(job, StretchJob) else self._simulators
+        return runner.run(trial, job)
 
 
 def _device() -> tuple[str, float]:
