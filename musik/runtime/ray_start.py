@@ -56,9 +56,10 @@ def _environment(values: Mapping[str, str]) -> Iterator[None]:
 def _ray(loopback: bool) -> Iterator[Any]:
     """Ray, set up for this sweep even if something imported it earlier, and shut down after."""
     with _environment(QUIET | (LOOPBACK if loopback else {})):
-        import ray
-        from ray._private import ray_constants
-        from ray._raylet import AuthenticationTokenLoader  # type: ignore[attr-defined]
+        with signals.deferred():  # Ray's compiled modules swallow what is raised as they load.
+            import ray
+            from ray._private import ray_constants
+            from ray._raylet import AuthenticationTokenLoader  # type: ignore[attr-defined]
 
         before = ray_constants.ENABLE_RAY_CLUSTER
         ray_constants.ENABLE_RAY_CLUSTER = ray_constants.env_bool(next(iter(LOOPBACK)), True)
