@@ -52,10 +52,10 @@ def fits(horizon: int, rows: int) -> None:
     context, settings = Context(spaces, STATES, rng, "cpu"), NetworkSettings()
     plain, single, native = fastest(
         lambda: plain_fit(batch, spaces.actions, settings),
-        lambda: networks.fit_mixture(
+        lambda: networks.train_mixture(
             context, batch, replace(settings, precision="float32"), "linear", 1
         ),
-        lambda: networks.fit_mixture(context, batch, settings, "linear", 1),
+        lambda: networks.train_mixture(context, batch, settings, "linear", 1),
         rounds=3,
     )
     print(
@@ -87,7 +87,7 @@ def steps(horizon: int, rows: int = 1024) -> None:
 
 
 if __name__ == "__main__":
-    import musik.runtime.jobs  # noqa: F401 (sets up the allocator as in any worker)
+    import musik.trial.jobs  # noqa: F401 (sets up the allocator as in any worker)
 
     with threadpool_limits(1), tensors.one_thread():
         fits(25, 2708)

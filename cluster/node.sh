@@ -34,7 +34,7 @@ shift 2
 
 PATH=${MUSIK_BIN:-$(cd "$(dirname "$0")/.." && pwd)/.venv/bin}:$PATH
 # Left to itself Ray counts every core of the host, whatever this process's affinity.
-cpus=$(python -Pc 'from musik.runtime.options import available_cpus; print(available_cpus())') ||
+cpus=$(python -Pc 'from musik.backends.options import available_cpus; print(available_cpus())') ||
   refuse "MusIK is not installed here; install it, or set MUSIK_BIN"
 
 export RAY_AUTH_MODE=token

@@ -20,8 +20,8 @@ if TYPE_CHECKING:
         seed_results,
         success_rates,
     )
+    from musik.store.policies import Policy, load_cover, load_policy
     from musik.sweep.api import run_sweep, run_trial
-    from musik.sweep.saved import Policy, load_cover, load_policy
 
 _MODULES = {
     "musik.analysis.report": ("write_report",),
@@ -33,7 +33,7 @@ _MODULES = {
         "success_rates",
     ),
     "musik.sweep.api": ("run_sweep", "run_trial"),
-    "musik.sweep.saved": ("Policy", "load_cover", "load_policy"),
+    "musik.store.policies": ("Policy", "load_cover", "load_policy"),
 }
 
 __all__ = [

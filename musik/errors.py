@@ -1,7 +1,13 @@
 """Errors whose message is meant for the user, who needs no traceback with it."""
 
 import difflib
+import os
+import sysconfig
+import traceback
 from collections.abc import Iterable
+from pathlib import Path
+
+_NOT_USERS = (Path(__file__).parent, Path(os.__file__).parent, sysconfig.get_path("scripts"))
 
 
 class MusikError(Exception):
@@ -24,7 +30,45 @@ def unknown(what: str, name: str, known: Iterable[str]) -> InputError:
     return InputError(f"unknown {what} {name[:80]!r}.{hint} Accepted: {', '.join(names)}")
 
 
+class Failure(MusikError):
+    """A trial's error, as it was described in the process where it happened."""
+
+    def __init__(self, message: str, trace: str = "") -> None:
+        super().__init__(message, trace)
+        self.message, self.trace = message, trace
+
+    def __str__(self) -> str:
+        return self.message
+
+    @classmethod
+    def of(cls, error: BaseException) -> "Failure":
+        """``error`` as plain text, which travels and is stored whatever was raised."""
+        if isinstance(error, Failure):
+            return error
+        return cls(describe(error), "".join(traceback.format_exception(error)))
+
+
+def is_users(file: str) -> bool:
+    """Whether ``file`` is no part of Python, of an installed package or of MusIK."""
+    path = Path(os.path.abspath(file))
+    installed = {"site-packages", "dist-packages"} & set(path.parts)
+    return not installed and not any(path.is_relative_to(folder) for folder in _NOT_USERS)
+
+
+def _place(error: BaseException) -> str:
+    """The innermost line of the user's code that ``error`` passed through."""
+    places = [(f.filename, f.lineno) for f in traceback.extract_tb(error.__traceback__)]
+    own = [
+        f" ({file}, line {line})"
+        for file, line in places
+        if file.endswith((".py", ">")) and not file.startswith("<frozen") and is_users(file)
+    ]
+    return own[-1] if own else ""
+
+
 def describe(error: BaseException) -> str:
-    """One line that says what went wrong."""
+    """One line that says what went wrong, and where if that was in the user's code."""
     text = " ".join(str(error).split())[:1000]
-    return text if isinstance(error, MusikError) else f"{type(error).__name__}: {text}"
+    if isinstance(error, MusikError):
+        return text
+    return f"{type(error).__name__}: {text}{_place(error)}"

@@ -13,7 +13,7 @@ import numpy as np
 
 from musik.errors import InputError
 
-FORMAT = 1
+FORMAT = 2
 T = TypeVar("T")
 _CLASSES: dict[str, type] = {}
 _NAMES: dict[type, str] = {}
@@ -70,14 +70,27 @@ def dump(value: Any, file: IO[bytes]) -> None:
     np.savez(file, tree=np.frombuffer(tree.encode(), np.uint8), **arrays)
 
 
+def _tree(arrays: Any) -> dict[str, Any]:
+    tree = json.loads(arrays["tree"].tobytes())
+    if tree["format"] > FORMAT:
+        raise InputError(
+            f"it has format {tree['format']} and this MusIK reads up to {FORMAT}; upgrade MusIK"
+        )
+    return tree
+
+
+def check(file: IO[bytes]) -> None:
+    """Raise if ``file`` is damaged or too new, without building its records."""
+    with np.load(file, allow_pickle=False) as arrays:
+        _tree(arrays)
+        if damaged := arrays.zip.testzip():
+            raise ValueError(f"{damaged} is damaged")
+
+
 def load(file: IO[bytes]) -> Any:
     """Read what :func:`dump` wrote. Sequences come back as tuples."""
     with np.load(file, allow_pickle=False) as arrays:
-        tree = json.loads(arrays["tree"].tobytes())
-        if tree["format"] > FORMAT:
-            raise InputError(
-                f"it has format {tree['format']} and this MusIK reads up to {FORMAT}; upgrade MusIK"
-            )
+        tree = _tree(arrays)
         objects: list[Any] = []
 
         def decode(item: Any) -> Any:

@@ -18,14 +18,20 @@ def setting(
     high: float = math.inf,
     choices: tuple[str, ...] = (),
     importable: bool = False,
+    added: bool = False,
 ) -> T:
-    """A dataclass field. With ``importable``, ``module:name`` is accepted beside the choices."""
+    """A dataclass field. With ``importable``, ``module:name`` is accepted beside the choices.
+
+    A field ``added`` to a released algorithm is no part of a trial's identity while it has its
+    default, so that stored trials and checkpoints still count.
+    """
     metadata = {
         "help": help,
         "low": low,
         "high": high,
         "choices": choices,
         "importable": importable,
+        "added": added,
     }
     return dataclasses.field(default=default, metadata=metadata)
 
@@ -33,6 +39,12 @@ def setting(
 def names(settings: Any) -> list[str]:
     """The keys that ``settings`` has."""
     return [field.name for field in dataclasses.fields(settings)]
+
+
+def identity(settings: Any) -> dict[str, Any]:
+    """The keys and values that go into a trial's configuration."""
+    values = ((field, getattr(settings, field.name)) for field in dataclasses.fields(settings))
+    return {f.name: v for f, v in values if not (f.metadata["added"] and v == f.default)}
 
 
 def _parse(field: "dataclasses.Field[Any]", value: object) -> object:

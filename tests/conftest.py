@@ -5,8 +5,8 @@ import pytest
 from hypothesis import HealthCheck, settings
 from support import Drivers
 
+from musik.backends.ray.start import LOOPBACK, QUIET
 from musik.cli import main
-from musik.runtime.ray_start import LOOPBACK, QUIET
 
 os.environ.update(QUIET | LOOPBACK)  # Before any test imports Ray.
 settings.register_profile(

@@ -8,7 +8,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import musik
 from musik.learning import tensors
-from musik.runtime.jobs import FitJob
+from musik.trial.jobs import FitJob
 
 SHORT = {"gradient": "always", "search_steps": 3}
 FITS = {
@@ -44,7 +44,7 @@ class OneDevice(TorchDispatchMode):
 
 def fit_on(monkeypatch, device):
     run = FitJob.run
-    monkeypatch.setattr(FitJob, "run", lambda job, parts, _: run(job, parts, device))
+    monkeypatch.setattr(FitJob, "run", lambda job, _: run(job, device))
 
 
 @pytest.fixture

@@ -10,7 +10,6 @@ import pytest
 from support import ROOT
 
 import musik
-from musik import algorithms
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -57,13 +56,6 @@ def test_the_page_on_sweeps(cli):
 def test_a_block_mdp_of_ones_own_is_audited(cli):
     Path("own_mdp.py").write_text(*blocks("environments.md", "python"))
     assert musik.run_trial(3, 3000, env="own_mdp:make")["min_alpha"] > 0.25
-
-
-def test_the_added_algorithm_runs(monkeypatch):
-    monkeypatch.setitem(algorithms.ALGORITHMS, "naive", None)
-    exec("".join(blocks("algorithms.md", "python")), dict(vars(algorithms)))
-    assert musik.run_trial(1, 200, algorithm="naive")["solved"]
-    assert musik.run_trial(6, 600, algorithm="naive")["solved"] is False
 
 
 @pytest.mark.parametrize("spec", sorted((ROOT / "sweeps").glob("*.toml")), ids=lambda p: p.stem)

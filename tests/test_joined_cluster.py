@@ -10,11 +10,11 @@ from pathlib import Path
 import pandas as pd
 import psutil
 import pytest
-from support import assert_same_results, until
-
 from musik.runtime import ray_start
 from musik.runtime.demand import STALLED_SECONDS, Demand
-from musik.runtime.options import ClusterOptions, available_cpus
+from support import assert_same_results, until
+
+from musik.backends.options import ClusterOptions, available_cpus
 
 pytestmark = pytest.mark.ray
 

@@ -5,8 +5,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from musik.algorithms.composition import roll_in_shares
-from musik.learning.decoders import Constant, Identity
-from musik.learning.kinematics import best_labels, log_evidence
+from musik.learning.decoders.forms import Constant, Identity
+from musik.learning.objectives.kinematics import best_labels, log_evidence
 from musik.learning.policies import Balanced, Cover, TableRule
 
 sizes, seeds = st.integers(2, 6), st.integers(0, 2**32)

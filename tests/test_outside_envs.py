@@ -9,7 +9,7 @@ import worlds
 
 import musik
 from musik.algorithms import ALGORITHMS
-from musik.envs.adapter import Simulator
+from musik.envs.simulator import Simulator
 from musik.envs.source import EnvSource
 
 gymnasium.register("Ledge-v0", "worlds:Ledge")

@@ -9,7 +9,7 @@ import pytest
 
 import musik
 from musik.analysis.figures import plot_horizon_scaling
-from musik.sweep.store import Store
+from musik.store.folder import Store
 
 
 def store(outcomes, env="comblock"):

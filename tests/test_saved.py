@@ -12,8 +12,8 @@ import worlds
 from support import ROOT
 
 import musik
-from musik.sweep import checkpoints
-from musik.sweep.store import Store
+from musik.store import checkpoints
+from musik.store.folder import Store
 
 STORED = sorted((ROOT / "tests" / "stored").glob("*.zip"))
 

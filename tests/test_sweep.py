@@ -13,9 +13,11 @@ from hypothesis import strategies as st
 from support import assert_same_results
 
 import musik
-from musik.sweep import checkpoints, driver
+from musik.backends import local
+from musik.store import checkpoints
+from musik.store.folder import Store
 from musik.sweep.agenda import next_budget
-from musik.sweep.store import Store
+from musik.trial import lab
 
 SWEEP = "sweep --backend local --horizons 3 --seeds 1-3 --episodes 300"
 FAULTY = f"{SWEEP} --env worlds:faulty --env-arg switches=."
@@ -43,7 +45,7 @@ def test_a_grid_has_every_combination_with_the_contracts_columns(tmp_path):
     assert {json.loads(config)["settings"]["margin"] for config in stored["config"]} == {5, 6}
     assert set(pd.read_parquet(tmp_path / "layers")["trial_id"]) == set(stored["trial_id"])
     marker = json.loads((tmp_path / "store.json").read_text())
-    assert marker["format_version"] == 1
+    assert marker["format_version"] == 2
     assert marker["package_versions"][0]["musik"] == musik.__version__
 
 
@@ -129,8 +131,8 @@ def test_a_stopped_trial_goes_on_from_its_checkpoint(cli, monkeypatch, flags):
             raise KeyboardInterrupt
 
     with monkeypatch.context() as patch:
-        patch.setattr(driver, "_CHECKPOINT_SECONDS", 0)
-        patch.setattr(driver, "_CHECKPOINT_DUTY", 1)
+        patch.setattr(local._Here, "report_seconds", 0)
+        patch.setattr(lab, "_CHECKPOINT_DUTY", 1e9)
         patch.setattr(checkpoints, "save", save_then_stop)
         assert cli(f"{run} --out out").status == cli(f"{run} --out out").status == 130
     assert "1 with a checkpoint" in cli("status out").out
@@ -157,7 +159,7 @@ def test_a_damaged_file_is_named_then_set_aside_and_redone(cli, damage):
 
 
 @pytest.mark.parametrize("code", [errno.ENOSPC, errno.EROFS])
-@pytest.mark.parametrize("after", [0, 7])
+@pytest.mark.parametrize("after", [0, 9])
 def test_a_disk_that_refuses_writes_loses_nothing(cli, monkeypatch, code, after):
     writes = iter(range(after))
 

@@ -1,16 +1,17 @@
 """BRIEE (Zhang et al., ICML 2022): explore optimistically in features learned by a min–max game."""
 
+import itertools
 from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from musik.algorithms.interface import Algorithm, Data, Fit, Lab, Outcome, Rollout
 from musik.algorithms.planning import TRANSITION
-from musik.algorithms.seam import Data, Lab, Outcome, Rollout
 from musik.algorithms.settings import Settings
-from musik.learning.decoders import Constant, Linear
-from musik.learning.lsvi import fit_features, fit_lsvi
+from musik.learning.decoders.forms import Constant, Linear
+from musik.learning.planning.lsvi import fit_features, fit_lsvi
 from musik.learning.policies import Cover, TableRule
 from musik.learning.settings import FeatureSettings
 from musik.settings import setting
@@ -31,16 +32,13 @@ class BrieeSettings(FeatureSettings, Settings):
         16, "Layers whose features are fitted as one batch", low=1, high=10**4
     )
 
-    def has_long_fits(self) -> bool:
-        return self.layers_per_fit == 1
 
-
-async def lsvi_ucb(
+def lsvi_ucb(
     lab: Lab,
-    iteration: int,
+    round_: tuple[int, ...],
+    bonus: float,
     buffers: Sequence[Data],
     features: Sequence[Linear],
-    bonus: float,
     ceiling: float,
     centred: bool,
 ) -> Cover:
@@ -48,12 +46,12 @@ async def lsvi_ucb(
     policy, following = Cover(), None
     for h in reversed(range(lab.horizon)):
         args = buffers[h], h, features[h], following, bonus, ceiling, centred
-        following = (await lab.fit(("plan", h, iteration), fit_lsvi, *args)).rule
+        following = lab.fit(("plan", h, *round_), fit_lsvi, *args).rule
         policy = policy.after(following)
     return policy
 
 
-async def briee(lab: Lab, settings: BrieeSettings) -> Outcome:
+def briee(lab: Lab, settings: BrieeSettings) -> Outcome:
     """Alternate between collecting, learning features and planning, until the budget is spent."""
     horizon, episodes = lab.horizon, settings.episodes_per_layer
     iterations = lab.remaining // (horizon * episodes)
@@ -74,22 +72,51 @@ async def briee(lab: Lab, settings: BrieeSettings) -> Outcome:
 
         # Learn each layer's features. The layers are independent of one another.
         size = settings.layers_per_fit
-        fits = await lab.together(
-            lab.fit(
+        fits = [
+            Fit(
                 ("features", h, iteration),
                 fit_features,
                 settings,
                 h,
-                features[h : h + size],
-                *buffers[h : h + size],
+                features[h:end],
+                *buffers[h:end],
             )
-            for h in range(0, horizon, size)
-        )
-        features = [decoder for fit in fits for decoder in fit.decoders]
+            for h, end in itertools.pairwise([*range(0, horizon, size), horizon])
+        ]
+        learned = lab.fit_all(fits, heavy=True)
+        features = [decoder for fit in learned for decoder in fit.decoders]
 
         # Plan optimistically. The ceiling is H where no reward passes 1, as the paper assumes.
-        ceiling = horizon * max(fit.reward_bound for fit in fits)
-        greedy = settings.greedy_final and iteration == iterations - 1
-        bonus = 0 if greedy else settings.bonus * ceiling
-        policy = await lsvi_ucb(lab, iteration, buffers, features, bonus, ceiling, settings.centred)
+        ceiling = horizon * max(fit.reward_bound for fit in learned)
+        known = buffers, features, ceiling, settings.centred
+        last = iteration == iterations - 1
+        bonus = 0 if settings.greedy_final and last else settings.bonus * ceiling
+        policy = lsvi_ucb(lab, (iteration,), bonus, *known)
+        if lab.note_due and not last:  # What it would return, were the budget to end here.
+            lab.note(lsvi_ucb(lab, (iteration, 0), 0, *known) if settings.greedy_final else policy)
     return Outcome(decoders=dict(enumerate(features)), policy=policy)
+
+
+ALGORITHM = Algorithm(
+    briee,
+    {
+        "tuned": BrieeSettings(),
+        "paper": BrieeSettings(
+            rounds=30,
+            round_steps=64,
+            batch_size=512,
+            hidden=256,
+            optimizer="sgd",
+            learning_rate=0.01,
+            rescale=False,
+            warm_starts=False,
+            first_temperature=0.1,
+            buffer=10_000,
+            centred=False,
+            greedy_final=False,
+            layers_per_fit=1,
+        ),
+    },
+    lambda settings, horizon, spaces: horizon * -(-settings.episodes_per_layer // spaces.actions),
+    keeps_data=lambda settings: False,
+)

@@ -4,10 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from musik.algorithms.interface import Data, Lab, Outcome, Position
 from musik.algorithms.planning import TRANSITION
-from musik.algorithms.seam import Data, Lab, Outcome, Position
 from musik.algorithms.settings import CoverSettings
-from musik.learning.kinematics import Kinematics, best_labels, forward
+from musik.envs.spaces import Spaces
+from musik.learning.objectives.kinematics import Abstraction, best_labels, forward
 from musik.learning.policies import Cover, TableRule
 from musik.settings import setting
 
@@ -28,6 +29,26 @@ class CompositionSettings(CoverSettings):
         return super().needs_planning_episodes() and not self.explores_last_layer()
 
 
+@dataclass(frozen=True)
+class ComposableSettings(CompositionSettings):
+    """Settings of ``musik-comp``."""
+
+    model: str = setting(
+        "table",
+        "f as a table of counts over two decoders, or as the paper's networks",
+        choices=("table", "network"),
+    )
+    adaptive: bool = setting(True, "Collect more at a layer until its fit is convincing")
+
+    def explores_last_layer(self) -> bool:
+        return super().explores_last_layer() and self.model == "table"
+
+
+def composed_layers(settings: CompositionSettings, horizon: int, spaces: Spaces) -> int:
+    """The layers at which a composing algorithm explores."""
+    return horizon - 1 + settings.explores_last_layer()
+
+
 def roll_in_shares(occupancy: np.ndarray, need: np.ndarray) -> np.ndarray:
     """The mixture of members that maximises Σ need[s]·ln(chance of s), by multiplicative updates.
 
@@ -41,7 +62,7 @@ def roll_in_shares(occupancy: np.ndarray, need: np.ndarray) -> np.ndarray:
     return shares / shares.sum()
 
 
-def _extend(cover: Cover, fit: Kinematics, settings: CompositionSettings) -> Cover:
+def _extend(cover: Cover, fit: Abstraction, settings: CompositionSettings) -> Cover:
     """For each abstract state j: the likeliest action under f, after the best prefix for j."""
     actions = best_labels(fit.counts)
     moves = forward(fit.counts)[np.arange(fit.decoder.size), actions, :-1]  # [j, state, next state]
@@ -60,7 +81,7 @@ def layer_position(lab: Lab, t: int) -> Position:
 
 
 def compose(
-    lab: Lab, learned: Outcome, fit: Kinematics, data: Data, settings: CompositionSettings
+    lab: Lab, learned: Outcome, fit: Abstraction, data: Data, settings: CompositionSettings
 ) -> None:
     """Add to ``learned`` what was found by acting at the layer of its newest cover."""
     t = len(learned.covers) - 1

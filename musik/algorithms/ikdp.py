@@ -2,17 +2,17 @@
 
 import numpy as np
 
+from musik.algorithms.interface import Algorithm, Lab, Outcome, Rollout
 from musik.algorithms.planning import TRANSITION, balanced, plan
-from musik.algorithms.seam import Lab, Outcome, Rollout
-from musik.algorithms.settings import CoverSettings
-from musik.learning.kinematics import best_labels, fit_kinematics
+from musik.algorithms.settings import PLAIN, CoverSettings
+from musik.learning.objectives.kinematics import best_labels, fit_kinematics
 from musik.learning.policies import Cover, TableRule
 
 _ONE_STEP = ("member", "launched", *TRANSITION)
 _MULTI_STEP = ("member", "launched", "obs", "index", "last_obs", "last_ended")
 
 
-async def ikdp(lab: Lab, learned: Outcome, h: int, episodes: int, settings: CoverSettings) -> Cover:
+def ikdp(lab: Lab, learned: Outcome, h: int, episodes: int, settings: CoverSettings) -> Cover:
     """The cover Ψ(h), from the covers of all earlier layers.
 
     ``partial`` is {π̂(i, t+1)}: member i steers from layer t+1 towards abstract state i of layer h.
@@ -27,9 +27,8 @@ async def ikdp(lab: Lab, learned: Outcome, h: int, episodes: int, settings: Cove
 
         # Inverse kinematics: predict the action and the roll-out's index from φ(x_t) and φ(x_h).
         warm = [decoders.get(t)], [decoders.get(h)]
-        fit = await lab.fit(
-            ("cover", h, t), fit_kinematics, data, settings, roll_in.size, *warm, roll_outs
-        )
+        args = data, settings, roll_in.size, *warm, roll_outs
+        fit = lab.fit(("cover", h, t), fit_kinematics, *args, heavy=settings.trains_modules())
 
         # For each target i, play the likeliest action and hand over to the likeliest index.
         next_index, actions = np.divmod(best_labels(fit.counts), lab.spaces.actions)
@@ -47,10 +46,18 @@ def fits(horizon: int) -> int:
     return horizon * (horizon - 1) // 2
 
 
-async def musik(lab: Lab, settings: CoverSettings) -> Outcome:
+def musik(lab: Lab, settings: CoverSettings) -> Outcome:
     """Build the covers layer by layer, then plan on them."""
     learned = Outcome(covers=[Cover()])
     episodes = lab.exploration_left // max(fits(lab.horizon), 1)
     for h in range(1, lab.horizon):
-        learned.covers.append(await ikdp(lab, learned, h, episodes, settings))
-    return await plan(lab, learned, settings)
+        learned.covers.append(ikdp(lab, learned, h, episodes, settings))
+    return plan(lab, learned, settings)
+
+
+ALGORITHM = Algorithm(
+    musik,
+    {"tuned": CoverSettings(), "paper": CoverSettings(**PLAIN)},
+    lambda settings, horizon, spaces: fits(horizon),
+    labels_indices=True,
+)

@@ -1,11 +1,11 @@
 """Planning on a cover: PSDP (Algorithm 4), or dynamic programming on one-step data."""
 
-from musik.algorithms.seam import Data, Lab, Outcome, Rollout
+from musik.algorithms.interface import Data, Lab, Outcome, Rollout
 from musik.algorithms.settings import CoverSettings
-from musik.learning.decoders import Constant, Decoder
-from musik.learning.network_fits import Greedy, fit_q_network
+from musik.learning.decoders.forms import Constant, Decoder
+from musik.learning.planning.q_network import Greedy, fit_q_network
+from musik.learning.planning.values import Values, fit_backup, fit_returns
 from musik.learning.policies import Balanced, Cover
-from musik.learning.values import Values, fit_backup, fit_returns
 
 TRANSITION = ("obs", "reward", "next_obs", "next_ended")
 
@@ -15,7 +15,7 @@ def balanced(settings: CoverSettings, decoder: Decoder | None) -> Balanced | Non
     return Balanced(decoder or Constant()) if settings.balanced else None
 
 
-async def psdp(lab: Lab, explored: Outcome, settings: CoverSettings) -> Cover:
+def psdp(lab: Lab, explored: Outcome, settings: CoverSettings) -> Cover:
     """Policy search by dynamic programming. ``policy`` is π̂(h+1), then π̂(h)."""
     policy, episodes = Cover(), min(lab.planning_episodes, lab.remaining) // lab.horizon
     for h in reversed(range(lab.horizon)):
@@ -26,9 +26,10 @@ async def psdp(lab: Lab, explored: Outcome, settings: CoverSettings) -> Cover:
         data = lab.collect(("plan", h), rollout, episodes)
         q: Greedy | Values
         if settings.planner == "psdp-network":
-            q = await lab.fit(("plan", h), fit_q_network, data, settings)
+            q = lab.fit(("plan", h), fit_q_network, data, settings, heavy=True)
         else:  # With a state for each symbol the decoder is the identity: the tabular form.
-            q = await lab.fit(("plan", h), fit_returns, data, settings, [decoder])
+            heavy = settings.trains_modules()
+            q = lab.fit(("plan", h), fit_returns, data, settings, [decoder], heavy=heavy)
         policy = policy.after(q.rule)
     return policy
 
@@ -40,7 +41,7 @@ def _top_ups(held: list[int], episodes: int) -> list[int]:
     return [max(level - count, 0) for count in held]
 
 
-async def dynamic_programming(lab: Lab, explored: Outcome, settings: CoverSettings) -> Cover:
+def dynamic_programming(lab: Lab, explored: Outcome, settings: CoverSettings) -> Cover:
     """Back up values over decoded states, on the exploration data and any planning episodes."""
     held = [explored.transitions.get(h, Data()) for h in range(lab.horizon)]
     extra = _top_ups([data.episodes for data in held], min(lab.planning_episodes, lab.remaining))
@@ -49,14 +50,15 @@ async def dynamic_programming(lab: Lab, explored: Outcome, settings: CoverSettin
         decoder = explored.decoders.get(h)
         rollout = Rollout(explored.covers[h], TRANSITION, balanced=balanced(settings, decoder))
         data = held[h] + lab.collect(("plan", h), rollout, extra[h])
-        values = await lab.fit(("plan", h), fit_backup, data, settings, [decoder], values)
+        args = data, settings, [decoder], values
+        values = lab.fit(("plan", h), fit_backup, *args, heavy=settings.trains_modules())
         policy = policy.after(values.rule)
     return policy
 
 
-async def plan(lab: Lab, explored: Outcome, settings: CoverSettings) -> Outcome:
+def plan(lab: Lab, explored: Outcome, settings: CoverSettings) -> Outcome:
     """``explored``, with the policy that the chosen planner finds."""
     if settings.planner != "none":
         planner = dynamic_programming if settings.planner == "dp" else psdp
-        explored.policy = await planner(lab, explored, settings)
+        explored.policy = planner(lab, explored, settings)
     return explored

@@ -1,6 +1,7 @@
 """Hyperparameters that all algorithms, or all that learn a cover, have."""
 
 from dataclasses import dataclass
+from typing import Any
 
 from musik.learning.settings import NetworkSettings, SearchSettings
 from musik.settings import setting
@@ -19,10 +20,6 @@ class Settings:
     def planning_episodes(self, episodes: int) -> int:
         """The planner's default part of a budget."""
         return 0
-
-    def has_long_fits(self) -> bool:
-        """Whether its fits are worth a trainer task even when their batches are small."""
-        return False
 
 
 @dataclass(frozen=True)
@@ -43,5 +40,10 @@ class CoverSettings(NetworkSettings, SearchSettings, Settings):
     def planning_episodes(self, episodes: int) -> int:
         return round(self.planning_share * episodes) if self.needs_planning_episodes() else 0
 
-    def has_long_fits(self) -> bool:
-        return self.planner == "psdp-network" or self.decoder != "linear"
+    def trains_modules(self) -> bool:
+        """Whether a search for decoders is a heavy fit."""
+        return self.decoder != "linear" or self.gradient == "always"
+
+
+PLAIN: dict[str, Any] = dict.fromkeys(["balanced", "clustering", "warm_starts", "polish"], False)
+"""What the published algorithms lack."""

@@ -2,17 +2,15 @@
 
 import numpy as np
 
+from musik.algorithms.interface import Algorithm, Data, Fit, Lab, Outcome, Rollout
 from musik.algorithms.planning import TRANSITION, balanced, plan
-from musik.algorithms.seam import Data, Lab, Outcome, Rollout
-from musik.algorithms.settings import CoverSettings
-from musik.learning.decoders import Identity
-from musik.learning.kinematics import fit_tabular
+from musik.algorithms.settings import PLAIN, CoverSettings
+from musik.learning.decoders.forms import Identity
+from musik.learning.objectives.kinematics import fit_tabular
 from musik.learning.policies import Cover, TableRule
 
 
-async def ikdp_tab(
-    lab: Lab, learned: Outcome, h: int, episodes: int, settings: CoverSettings
-) -> Cover:
+def ikdp_tab(lab: Lab, learned: Outcome, h: int, episodes: int, settings: CoverSettings) -> Cover:
     """The cover Ψ(h), for ``episodes`` at each earlier layer t.
 
     At t = h−1 nothing rolls out, so one batch serves every target, and the states that it reaches
@@ -28,16 +26,14 @@ async def ikdp_tab(
             learned.transitions[t] = learned.transitions.get(t, Data()) + data
         return data
 
-    first = await lab.fit(
-        ("cover", h, h - 1), fit_tabular, collect(h - 1, 0, Cover(), episodes), None
-    )
+    first = lab.fit(("cover", h, h - 1), fit_tabular, collect(h - 1, 0, Cover(), episodes), None)
     targets, tables = first.targets, [first.actions]
     partial = [Cover((TableRule(identity, actions[None]),)) for actions in first.actions]
     for t in reversed(range(h - 1)):
         # Fresh data for each target: roll in, act uniformly, and roll out towards that target.
         data = [collect(t, k, policy, episodes // len(targets)) for k, policy in enumerate(partial)]
-        fits = await lab.together(
-            lab.fit(("cover", h, t, k), fit_tabular, data[k], targets[k : k + 1])
+        fits = lab.fit_all(
+            Fit(("cover", h, t, k), fit_tabular, data[k], targets[k : k + 1])
             for k in range(len(targets))
         )
         partial = [
@@ -53,10 +49,18 @@ def units(horizon: int, symbols: int) -> int:
     return horizon * (horizon - 1) // 2 * symbols
 
 
-async def musik_tab(lab: Lab, settings: CoverSettings) -> Outcome:
+def musik_tab(lab: Lab, settings: CoverSettings) -> Outcome:
     """Build the covers layer by layer, then plan on them."""
     learned = Outcome([Cover()], dict.fromkeys(range(lab.horizon), Identity(lab.spaces.symbols)))
     episodes = lab.exploration_left // max(units(lab.horizon, 1), 1)
     for h in range(1, lab.horizon):
-        learned.covers.append(await ikdp_tab(lab, learned, h, episodes, settings))
-    return await plan(lab, learned, settings)
+        learned.covers.append(ikdp_tab(lab, learned, h, episodes, settings))
+    return plan(lab, learned, settings)
+
+
+ALGORITHM = Algorithm(
+    musik_tab,
+    {"tuned": CoverSettings(planner="dp"), "paper": CoverSettings(planner="psdp-tabular", **PLAIN)},
+    lambda settings, horizon, spaces: units(horizon, spaces.symbols),
+    tabular=True,
+)

@@ -9,8 +9,8 @@ from matplotlib.figure import Figure, SubFigure
 
 from musik.analysis import figures, tables
 from musik.errors import InputError
-from musik.sweep.files import atomic
-from musik.sweep.store import Store
+from musik.store.files import atomic
+from musik.store.folder import Store
 
 _NOT_MONOTONE = (
     "Each seed's figure is the smallest budget at which it was solved. Success need not be\n"

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from musik.analysis.series import label_series
-from musik.sweep.store import Store
+from musik.store.folder import Store
 
 Trials: TypeAlias = pd.DataFrame | str | PathLike[str]
 _GROUP = ["series", "algorithm", "preset", "env", "horizon"]

@@ -18,7 +18,7 @@ def _absent() -> Any:
 @record("batch")
 @dataclass(frozen=True, eq=False)
 class Batch:
-    """A row per exploring action taken at layer t. Fields that were not asked for are empty.
+    """A row per kept step, taken at layer t. Fields that were not asked for are empty.
 
     An episode that ended before layer t has no row. ``action`` is always present.
 
@@ -26,6 +26,7 @@ class Batch:
         obs, action, reward, next_obs: x_t, a_t, r_t and x_{t+1}.
         next_ended: The episode ended early at this step, so x_{t+1} is the absorbing state.
         layer: t.
+        episode: Which episode of its ``collect`` the row is from, counting from 0.
         member: Which member of the cover rolled in.
         launched: ``member`` for every episode, whether or not it got as far as layer t.
         index: Which member rolled out (the paper's i_t).
@@ -45,6 +46,7 @@ class Batch:
     last_obs: np.ndarray = _absent()
     last_ended: np.ndarray = _absent()
     returns: np.ndarray = _absent()
+    episode: np.ndarray = _absent()
 
     def __len__(self) -> int:
         return len(self.action)
@@ -52,6 +54,8 @@ class Batch:
     @classmethod
     def join(cls, batches: Sequence["Batch"]) -> "Batch":
         """The rows of all ``batches``, in the fields that they all have."""
+        if len(batches) < 2:
+            return batches[0] if batches else cls(np.zeros(0, np.int64))
         filled = [batch for batch in batches if len(batch)] or batches[:1]
         joined = {"launched": np.concatenate([batch.launched for batch in batches])}
         for name in {f.name for f in dataclasses.fields(cls)} - {"launched"}:

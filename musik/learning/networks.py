@@ -12,9 +12,8 @@ from torch import nn
 
 from musik.learning import tensors
 from musik.learning.batch import Batch, Context, tally, vectors
-from musik.learning.decoders import Constant, Decoder, Linear
-from musik.learning.modules import SoftDecoder
-from musik.learning.network_fits import Greedy, Mixture
+from musik.learning.decoders.forms import Constant, Decoder, Linear, Module
+from musik.learning.decoders.modules import SoftDecoder
 from musik.learning.policies import NetworkRule, Rule, TableRule
 from musik.learning.settings import NetworkSettings
 
@@ -131,14 +130,17 @@ def _inputs(batch: Batch, context: Context, settings: NetworkSettings) -> torch.
     return rows.to(tensors.compute_type(settings.precision, context.device))
 
 
-def fit_mixture(
+def train_mixture(
     context: Context, batch: Batch, settings: NetworkSettings, kind: str, members: int
-) -> Mixture:
-    """Maximise Σ ln Σ_j f(a | x, j)·ψ(x′)_j, then count g(member | argmax ψ(x′))."""
+) -> tuple[Rule, Decoder, np.ndarray, float]:
+    """Maximise Σ ln Σ_j f(a | x, j)·ψ(x′)_j, then count g(member | argmax ψ(x′)).
+
+    Returns the rule, the decoder, the best member for each state, and the loss.
+    """
     states, spaces, device = context.states, context.spaces, context.device
     live = ~batch.next_ended
     if not live.any():
-        return Mixture(_idle(states), Constant(), np.zeros(states, np.int64), 0.0)
+        return (_idle(states), Constant(), np.zeros(states, np.int64), 0.0)
     with tensors.session(context):
         # An early ending is an abstract state of its own, with a head that no policy uses.
         endings = int(not live.all())
@@ -170,19 +172,21 @@ def fit_mixture(
         loss = float(tensors.download(-likelihood.log() @ shares))
 
         if isinstance(soft, SoftDecoder):
-            decoder: Decoder = soft.export()
+            decoder: Decoder = Module.of(soft)
         else:
             decoder = Linear(
                 tensors.download(soft.weight.T.contiguous()), np.zeros(states, np.float32)
             )
     g = tally((members, states), batch.member[live], decoder(batch.next_obs[live]))
-    return Mixture(heads.export(), decoder, g.argmax(axis=0), loss)
+    return (heads.export(), decoder, g.argmax(axis=0), loss)
 
 
-def fit_q_network(context: Context, batch: Batch, settings: NetworkSettings) -> Greedy:
+def train_q_network(
+    context: Context, batch: Batch, settings: NetworkSettings
+) -> tuple[Rule, float]:
     """Least squares from (x, a) to the return, with one tanh output per action."""
     if not len(batch):
-        return Greedy(_idle(1), 0.0)
+        return (_idle(1), 0.0)
     spaces, device, returns = context.spaces, context.device, batch.returns
     if np.abs(returns).max() > 1:  # tanh cannot reach them; a change of scale keeps the argmax.
         returns = (returns - returns.min()) / (np.ptp(returns) or 1.0)
@@ -202,4 +206,4 @@ def fit_q_network(context: Context, batch: Batch, settings: NetworkSettings) -> 
             errors = q - targets.take(rows)
             slope = torch.ops.aten.tanh_backward(2 * shares * errors, q)
             adam.step(network.backward(outputs.zero_().scatter_(1, taken, slope)))
-        return Greedy(network.export(), float(tensors.download(errors.flatten() ** 2 @ shares)))
+        return (network.export(), float(tensors.download(errors.flatten() ** 2 @ shares)))

@@ -1,11 +1,12 @@
 """Policies and covers. All of them run on the paper's index-passing executor (alg:gen)."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from musik.learning.batch import vectors
-from musik.learning.decoders import Decoder
+from musik.learning.decoders.forms import Decoder
 from musik.records import record
 
 
@@ -92,6 +93,17 @@ class Cover:
         return Cover((rule, *self.rules), size)
 
 
+class Share(NamedTuple):
+    """Shard ``number`` of ``of``. Small shards deal out one order of turns, drawn from ``seed``."""
+
+    number: int
+    of: int
+    seed: int
+
+
+WHOLE = Share(0, 1, 0)
+
+
 @dataclass(frozen=True, eq=False)
 class Balanced:
     """Uniform exploration without the luck: each decoded state takes its actions in turn.
@@ -102,13 +114,20 @@ class Balanced:
     decoder: Decoder
     tried: np.ndarray | None = None
 
-    def act(self, observations: np.ndarray, actions: int, rng: np.random.Generator) -> np.ndarray:
-        """An action for each observation."""
+    def act(
+        self, observations: np.ndarray, actions: int, rng: np.random.Generator, share: Share = WHOLE
+    ) -> np.ndarray:
+        """An action for each observation, in the shard ``share`` of a collect."""
         states = self.decoder(observations)
         chosen = np.empty(len(states), np.int64)
         for state in np.unique(states):
             rows = np.flatnonzero(states == state)
-            tried = rng.random(actions) + (0 if self.tried is None else self.tried[state])
-            turns = (np.arange(len(rows))[:, None] + tried).ravel()
-            chosen[rng.permutation(rows)] = turns.argpartition(len(rows) - 1)[: len(rows)] % actions
+            ties = rng if share.of == 1 else np.random.default_rng([share.seed, state])
+            tried = ties.random(actions) + (0 if self.tried is None else self.tried[state])
+            turns = (np.arange(len(rows) * share.of)[:, None] + tried).ravel()
+            if share.of == 1:
+                own = turns.argpartition(len(rows) - 1)[: len(rows)]
+            else:
+                own = turns.argsort()[share.number :: share.of][: len(rows)]
+            chosen[rng.permutation(rows)] = own % actions
         return chosen

@@ -1,6 +1,7 @@
 """The boundary between NumPy and torch. Data crosses it once a fit, and weights cross it back."""
 
 import math
+import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
@@ -34,18 +35,41 @@ def one_thread() -> Iterator[None]:
 
 @contextmanager
 def session(context: Context) -> Iterator[None]:
-    """Torch as a fit needs it: one thread, gradients on, and seeded from the fit's generator."""
-    devices = [torch.cuda.current_device()] if context.device == "cuda" else []
+    """Torch as a fit needs it: one thread, gradients on, and seeded from the fit's generator.
+
+    On CUDA it also asks for deterministic kernels. An operation that has none warns, and runs.
+    """
+    devices = []
+    if context.device == "cuda":
+        os.environ.setdefault("CUBLAS_WORKSPACE_CONFIG", ":4096:8")  # Read as CUDA starts.
+        torch.use_deterministic_algorithms(True, warn_only=True)
+        torch.backends.cudnn.benchmark = False
+        devices = [torch.cuda.current_device()]
     with one_thread(), torch.random.fork_rng(devices=devices), torch.enable_grad():
         torch.manual_seed(int(context.rng.integers(2**62)))
         yield
 
 
-class Adam:
+class Optimiser:
+    """A rule that updates ``parameters`` in place."""
+
+    def __init__(self, parameters: Sequence[torch.Tensor]) -> None:
+        self._parameters = list(parameters)
+
+    def step(self, gradients: Sequence[torch.Tensor | None]) -> None:
+        """One update, from a gradient for each parameter."""
+        raise NotImplementedError
+
+    def minimise(self, loss: torch.Tensor) -> None:
+        """One update, from autograd's gradients of ``loss``."""
+        self.step(torch.autograd.grad(loss, self._parameters, allow_unused=True))
+
+
+class Adam(Optimiser):
     """Adam with torch's default moments. ``rates`` and ``decays`` (L2) may differ by parameter.
 
     ``torch.optim`` costs each worker two seconds of imports, and each of these small steps more
-    than its arithmetic. The tests check this against it.
+    than its arithmetic (``benchmarks/kernels.py``). The tests check this against it.
     """
 
     def __init__(
@@ -54,14 +78,14 @@ class Adam:
         rates: float | Sequence[float],
         decays: float | Sequence[float] = 0.0,
     ) -> None:
-        self._parameters, self._steps = list(parameters), 0
+        super().__init__(parameters)
+        self._steps = 0
         self._rates, self._decays = (
             np.broadcast_to(x, len(parameters)).tolist() for x in (rates, decays)
         )
         self._moments = [(p.detach(), torch.zeros_like(p), torch.zeros_like(p)) for p in parameters]
 
     def step(self, gradients: Sequence[torch.Tensor | None]) -> None:
-        """One update, from a gradient for each parameter."""
         self._steps += 1
         first, second = 1 - 0.9**self._steps, math.sqrt(1 - 0.999**self._steps)
         each = zip(self._moments, gradients, self._rates, self._decays, strict=True)
@@ -74,20 +98,19 @@ class Adam:
                     mean, square.sqrt().add_(1e-8 * second), value=-rate * second / first
                 )
 
-    def minimise(self, loss: torch.Tensor) -> None:
-        """One update, from autograd's gradients of ``loss``."""
-        self.step(torch.autograd.grad(loss, self._parameters, allow_unused=True))
 
+class Momentum(Optimiser):
+    """SGD with momentum 0.99, as BRIEE's code uses. It is here for the same reason as Adam."""
 
-class Momentum(Adam):
-    """SGD with momentum 0.99, as BRIEE's code uses."""
+    def __init__(self, parameters: Sequence[torch.Tensor], rate: float) -> None:
+        super().__init__(parameters)
+        self._rate = rate
+        self._velocities = [(p.detach(), torch.zeros_like(p)) for p in parameters]
 
     def step(self, gradients: Sequence[torch.Tensor | None]) -> None:
-        for (value, velocity, _), gradient, rate in zip(
-            self._moments, gradients, self._rates, strict=True
-        ):
+        for (value, velocity), gradient in zip(self._velocities, gradients, strict=True):
             if gradient is not None:
-                value.add_(velocity.mul_(0.99).add_(gradient), alpha=-rate)
+                value.add_(velocity.mul_(0.99).add_(gradient), alpha=-self._rate)
 
 
 def compute_type(precision: str, device: str) -> torch.dtype:

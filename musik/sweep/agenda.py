@@ -4,8 +4,8 @@ import math
 from collections import deque
 from collections.abc import Mapping
 
+from musik.store.folder import Status
 from musik.sweep.spec import Spec
-from musik.sweep.store import Verdict
 from musik.sweep.trial import MAX_MEMORY, Trial
 
 
@@ -43,12 +43,10 @@ class Agenda:
         failed: Those of them that failed.
     """
 
-    def __init__(self, spec: Spec, trials: list[Trial], stored: Mapping[str, Verdict]) -> None:
+    def __init__(self, spec: Spec, trials: list[Trial], stored: Mapping[str, Status]) -> None:
         self._spec = spec
         self._stored = {
-            key: verdict
-            for key, verdict in stored.items()
-            if verdict.ok or spec.execution.skip_failed
+            key: status for key, status in stored.items() if status.ok or spec.execution.skip_failed
         }
         self._searches: dict[str, tuple[int, dict[int, bool]]] = {}
         self.waiting: deque[Trial] = deque()
@@ -64,14 +62,14 @@ class Agenda:
         else:
             self.waiting.append(trial)
 
-    def record(self, trial: Trial, verdict: Verdict) -> None:
+    def record(self, trial: Trial, status: Status) -> None:
         """Note a result. A failure ends its search, since it says nothing about the budget."""
         self.done.add(trial.id)
         first, tried = self._searches.pop(trial.id)
-        if not verdict.ok:
+        if not status.ok:
             self.failed.add(trial.id)
         elif self._spec.search:
-            tried[trial.episodes] = bool(verdict.solved)
+            tried[trial.episodes] = bool(status.solved)
             spec = self._spec
             budget = next_budget(
                 tried, first, trial.least_budget(), spec.max_episodes, spec.tolerance

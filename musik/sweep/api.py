@@ -9,13 +9,13 @@ import pyarrow.compute as pc
 from musik import parsing
 from musik.envs.builtin import MAX_HORIZON
 from musik.errors import InputError, unknown
+from musik.store.folder import Store
+from musik.store.policies import read_cover
+from musik.store.schema import Row
 from musik.sweep.driver import drive
 from musik.sweep.expand import expand
-from musik.sweep.saved import read_cover
-from musik.sweep.schema import Row
 from musik.sweep.spec import MAX_SEED, Spec, merge, parse_spec
 from musik.sweep.spec_file import read_spec
-from musik.sweep.store import Store
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -1,34 +1,35 @@
-"""The driver: runs what is missing of a sweep, and is the only process that writes results."""
+"""The driver: hands out what is missing of a sweep, and is the only process that writes results."""
 
 import contextlib
 import logging
-import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 
-from musik.runtime import signals, user_code
-from musik.runtime.local import local_backend
-from musik.runtime.ray_start import ray_backend
-from musik.runtime.resident import ResidentSession
-from musik.runtime.scheduler import Backend, Scheduler
-from musik.runtime.session import Progress, Session, Setup
-from musik.sweep import checkpoints, progress, saved
+from musik import signals
+from musik.backends.interface import Assignment, Backend
+from musik.backends.local import local_backend
+from musik.backends.ray.start import ray_backend
+from musik.errors import Failure
+from musik.store import checkpoints
+from musik.store.folder import Status, Store
+from musik.store.policies import is_saved
+from musik.store.schema import Row
+from musik.sweep import progress
 from musik.sweep.agenda import Agenda, cost
-from musik.sweep.rows import rows_of
-from musik.sweep.schema import Row
 from musik.sweep.spec import Spec
-from musik.sweep.store import Store, Verdict
 from musik.sweep.trial import Trial
+from musik.sweep.work import Finished, finished, work
+from musik.trial.jobs import Site
+from musik.trial.run import Result
 
 log = logging.getLogger("musik")
-_CHECKPOINT_SECONDS = 1.0
-_CHECKPOINT_DUTY = 0.05  # The part of its time that the driver may spend on checkpoints.
 
 
 def agenda_for(spec: Spec, trials: list[Trial], store: Store | None, repair: bool) -> Agenda:
     """What is left to do. A trial whose policy is wanted and was not kept counts as missing."""
-    stored = store.verdicts(repair) if store and store.exists() else {}
+    stored = store.statuses(repair) if store and store.exists() else {}
     if store and spec.execution.save_policies:
-        stored = {key: v for key, v in stored.items() if not v.ok or saved.is_saved(store, key)}
+        stored = {key: v for key, v in stored.items() if not v.ok or is_saved(store, key)}
     return Agenda(spec, trials, stored)
 
 
@@ -54,86 +55,83 @@ def _backend(spec: Spec, agenda: Agenda) -> Iterator[Backend]:
         with local_backend() as backend:
             yield backend
     else:
-        sources = user_code.gather(_user_references(agenda))
-        with ray_backend(spec.execution.cluster, sources, len(agenda.waiting)) as pool:
-            yield pool
+        cluster, limit = spec.execution.cluster, spec.execution.time_limit
+        with ray_backend(cluster, _user_references(agenda), limit) as backend:
+            yield backend
 
 
 class _Driver:
-    def __init__(self, spec: Spec, agenda: Agenda, store: Store | None, backend: Backend) -> None:
-        self._spec, self._agenda, self._store = spec, agenda, store
-        self._scheduler = Scheduler(backend, spec.execution.time_limit)
-        self._running: dict[Session, Trial] = {}
-        self._saved_at: dict[Session, float] = {}
-        self._rest_until = 0.0
+    def __init__(
+        self, spec: Spec, agenda: Agenda, store: Store | None, meter: progress.Meter
+    ) -> None:
+        self._execution, self._agenda, self._store = spec.execution, agenda, store
+        self._meter = meter
+        self._running: dict[str, Trial] = {}
+        self._partly_done: dict[str, float] = {}
         self._work_done, self._work = 0, sum(map(cost, agenda.waiting))
+        self._warned: set[str] = set()
         self.last_row: Row | None = None
 
-    def _start(self, trial: Trial) -> None:
-        def load() -> list[Progress]:
-            return checkpoints.load(self._store, trial.id) if self._store else []
+    def _work_for(self, trial: Trial) -> Callable[[Site], Finished]:
+        saved = checkpoints.load(self._store, trial.id) if self._store else []
+        if saved:
+            log.info("%s: resuming after %d checkpoints", trial.id, len(saved))
+        return partial(work, trial, self._execution, saved)
 
-        setup = Setup(trial.instance, trial.lab(), trial.learn, trial.settings.epsilon)
-        stretches = load()
-        session = (
-            ResidentSession(trial.id, setup, stretches, load)
-            if self._scheduler.backend.hosts_trials and trial.is_light()
-            else Session(trial.id, setup, stretches)
-        )
-        self._running[session], self._saved_at[session] = trial, session.seconds
-        self._scheduler.add(session)
-        if layers := {fit.position[:2] for stretch in stretches for fit in stretch.fits}:
-            log.info("%s: resuming after %d checkpointed layers", trial.id, len(layers))
+    def _report(self, trial: Trial, fraction_done: float, checkpoint: bytes | None) -> None:
+        if self._store and checkpoint:
+            checkpoints.save(self._store, trial.id, checkpoint)
+        self._partly_done[trial.id] = fraction_done * cost(trial)
+        self._show()
 
-    def _checkpoint(self) -> None:
-        for session in self._running:
-            if self._store is None:
-                session.forget()
-            elif (
-                session.unsaved and session.seconds - self._saved_at[session] >= _CHECKPOINT_SECONDS
-            ):
-                if (began := time.monotonic()) < self._rest_until:
-                    return
-                checkpoints.save(
-                    self._store, session.key, session.progress(self._scheduler.backend.fetch)
-                )
-                self._saved_at[session] = session.seconds
-                self._rest_until = began + min((time.monotonic() - began) / _CHECKPOINT_DUTY, 30)
-                self._running[session] = self._running.pop(session)  # To the back of the queue.
-                return
+    def _show(self) -> None:
+        done = self._work_done + sum(self._partly_done.values())
+        self._meter.show(done, self._work, len(self._agenda.done), self._agenda.size)
 
-    def _finish(self, session: Session) -> Row:
-        trial, agenda, store = self._running.pop(session), self._agenda, self._store
-        del self._saved_at[session]
-        row, layers = rows_of(trial, session)
+    def _hand_out(self, backend: Backend) -> None:
+        while self._agenda.waiting and backend.has_room():
+            trial = self._agenda.waiting.popleft()
+            self._running[trial.id] = trial
+            backend.submit(
+                Assignment(trial.id, partial(self._work_for, trial), partial(self._report, trial))
+            )
+
+    def _finish(self, key: str, ended: Finished | Failure) -> None:
+        trial, agenda, store = self._running.pop(key), self._agenda, self._store
+        if isinstance(ended, Failure):
+            ended = finished(trial, self._execution, Result(ended))
+        for warning in ended.warnings:
+            if warning not in self._warned:
+                self._warned.add(warning)
+                log.warning("warning: %s", warning)
+        status, self.last_row = Status.of(ended.row), ended.row
         if store:
             with signals.deferred():
-                if row["status"] == "ok" and session.outcome and self._spec.execution.save_policies:
-                    saved.save(store, trial.id, row["config"], trial.spaces, session.outcome)
-                store.write_trial(row, layers)
-                if row["status"] == "ok":
-                    checkpoints.discard(store, trial.id)
+                store.write(ended.files)
+                if status.ok:
+                    checkpoints.discard(store, key)
+                    (store.path / "errors" / f"{key}.txt").unlink(missing_ok=True)
         waiting = len(agenda.waiting)
-        agenda.record(trial, Verdict.of(row))
+        agenda.record(trial, status)
         self._work_done += cost(trial)
+        self._partly_done.pop(key, None)
         if len(agenda.waiting) > waiting:  # A search has moved on to another budget.
             self._work += cost(agenda.waiting[-1])
             _write_plan(store, agenda)
-        return row
+        trace = f"errors/{key}.txt"
+        kept = store.path / trace if store and trace in ended.files else None
+        self._meter.finished(ended.row, len(agenda.done), agenda.size, kept)
 
-    def run(self, meter: progress.Meter) -> None:
-        agenda = self._agenda
-        while agenda.waiting or self._running:
-            while agenda.waiting and self._scheduler.has_room():
-                self._start(agenda.waiting.popleft())
-            for session in self._scheduler.step():
-                self.last_row = self._finish(session)
-                meter.finished(self.last_row, len(agenda.done), agenda.size)
-            self._checkpoint()
-            partial = sum(
-                cost(trial) * session.fraction_done for session, trial in self._running.items()
-            )
-            meter.show(self._work_done + partial, self._work, len(agenda.done), agenda.size)
+    def run(self, backend: Backend) -> None:
+        self._hand_out(backend)
+        while self._running:
+            ended = backend.wait()
+            self._hand_out(backend)  # First, so that no core waits for the disk.
+            for key, value in ended:
+                self._finish(key, value)
+            signals.check()
+            self._hand_out(backend)
+            self._show()
 
 
 def _write_plan(store: Store | None, agenda: Agenda) -> None:
@@ -158,6 +156,7 @@ def drive(spec: Spec, trials: list[Trial]) -> tuple[Agenda, Row | None]:
             )
         if not agenda.waiting:
             return agenda, None
-        driver = _Driver(spec, agenda, store, stack.enter_context(_backend(spec, agenda)))
-        driver.run(stack.enter_context(progress.meter()))
+        backend = stack.enter_context(_backend(spec, agenda))
+        driver = _Driver(spec, agenda, store, stack.enter_context(progress.meter()))
+        driver.run(backend)
         return agenda, driver.last_row

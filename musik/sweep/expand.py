@@ -7,11 +7,11 @@ from collections.abc import Iterator
 from musik import imports, parsing, settings
 from musik.algorithms import ALGORITHMS
 from musik.algorithms.settings import CoverSettings, Settings
-from musik.envs.adapter import Simulator
+from musik.envs.simulator import Simulator
 from musik.envs.source import EnvSource
 from musik.envs.spaces import Spaces
 from musik.errors import InputError, describe
-from musik.sweep.saved import SavedCover, read_cover
+from musik.store.policies import SavedCover, read_cover
 from musik.sweep.spec import Spec
 from musik.sweep.trial import Trial
 
@@ -85,7 +85,7 @@ def _check_setup(trial: Trial) -> None:
             f"seed: the cover is for seed {cover.config['seed']}, which fixes the problem"
         )
     if isinstance(chosen, CoverSettings) and chosen.decoder != "linear":
-        from musik.learning import modules
+        from musik.learning.decoders import modules
 
         modules.check(chosen.decoder, spaces, trial.states)
 
@@ -130,6 +130,7 @@ def expand(spec: Spec) -> list[Trial]:
                 planning_episodes=spec.planning_episodes.get(horizon),
                 states=spaces.symbols if ALGORITHMS[name].tabular else states,
                 target_return=spec.target_return,
+                max_eval_episodes=spec.max_eval_episodes,
                 reward=spec.reward,
                 cover=cover,
             )

@@ -5,11 +5,12 @@ import logging
 import sys
 import time
 from collections.abc import Iterator
+from pathlib import Path
 
 from tqdm import tqdm
 from tqdm.contrib.logging import logging_redirect_tqdm
 
-from musik.sweep.schema import Row
+from musik.store.schema import Row
 
 log = logging.getLogger("musik")
 _HEARTBEAT_SECONDS = 30.0
@@ -24,7 +25,8 @@ def summary(row: Row) -> str:
     ]
     facts += {True: ["solved"], False: ["not solved"], None: []}[row["solved"]]
     facts += [f"{row['episodes_used']:,} episodes", f"{row['wall_seconds']:.1f} s"]
-    return f"{row['trial_id']}: {', '.join(facts)}"
+    diagnosis = f". {row['diagnosis']}" if row["diagnosis"] else ""
+    return f"{row['trial_id']}: {', '.join(facts)}{diagnosis}"
 
 
 class Meter:
@@ -48,10 +50,11 @@ class Meter:
                 "%d/%d trials, %.0f%% of the work%s", done, trials, 100 * work_done / work, eta
             )
 
-    def finished(self, row: Row, done: int, trials: int) -> None:
+    def finished(self, row: Row, done: int, trials: int, trace: Path | None) -> None:
         """Report a trial. Under a bar, only failures get a line."""
         if row["status"] != "ok":
-            log.error("[%d/%d] %s", done, trials, summary(row))
+            kept = f"; the traceback is in {trace}" if trace else ""
+            log.error("[%d/%d] %s%s", done, trials, summary(row), kept)
         elif self._bar.disable:
             log.info("[%d/%d] %s", done, trials, summary(row))
 

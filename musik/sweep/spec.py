@@ -9,9 +9,10 @@ from typing import Any, TypeVar
 
 from musik import imports, parsing
 from musik.algorithms import ALGORITHMS, PRESETS
+from musik.backends.options import ClusterOptions, available_cpus
 from musik.envs.builtin import MAX_HORIZON
 from musik.errors import InputError
-from musik.runtime.options import ClusterOptions, available_cpus
+from musik.trial.verdict import FIRST_ROUND
 
 T = TypeVar("T")
 
@@ -22,7 +23,7 @@ MAX_STATES = 10_000
 
 KEYS = (
     *("horizons", "seeds", "episodes", "algorithms", "preset", "set"),
-    *("env", "env_args", "states", "target_return", "planning_episodes"),
+    *("env", "env_args", "states", "target_return", "max_eval_episodes", "planning_episodes"),
     *("reward_free", "cover", "reward", "search", "tolerance", "max_episodes"),
     *("out", "backend", "address", "cpus", "gpu_share", "wait", "split", "time_limit"),
     *("skip_failed", "save_policies"),
@@ -56,6 +57,7 @@ class Spec:
     env_args: dict[str, Any]
     states: int | None
     target_return: float | None
+    max_eval_episodes: int | None
     cover: Path | None
     reward: str | None
     search: bool
@@ -213,6 +215,9 @@ def parse_spec(values: Mapping[str, Any], default_backend: str) -> Spec:
         env_args=values.get("env_args", {}),
         states=_optional(values, "states", parsing.integer, 1, MAX_STATES),
         target_return=_optional(values, "target_return", parsing.number),
+        max_eval_episodes=_optional(
+            values, "max_eval_episodes", parsing.integer, FIRST_ROUND, 10**7
+        ),
         cover=_optional(values, "cover", parsing.path),
         reward=_optional(values, "reward", imports.reference_to),
         search=search,

@@ -4,22 +4,26 @@ import bisect
 import dataclasses
 import hashlib
 import json
+import math
+import zlib
 from dataclasses import dataclass
 from functools import cached_property
 
 from musik.algorithms import ALGORITHMS
+from musik.algorithms.interface import Lab, Outcome
 from musik.algorithms.planning import plan
-from musik.algorithms.seam import Lab, Outcome
 from musik.algorithms.settings import CoverSettings, Settings
 from musik.envs.source import EnvSource
 from musik.envs.spaces import Spaces
 from musik.errors import InputError
-from musik.runtime.instance import Instance
-from musik.sweep.saved import SavedCover
-from musik.sweep.spec import MAX_EPISODES
+from musik.settings import identity
+from musik.store.policies import SavedCover
+from musik.sweep.spec import MAX_EPISODES, Execution
+from musik.trial.instance import Instance
+from musik.trial.run import Setup
+from musik.trial.verdict import DEFAULT_CAP
 
 MAX_MEMORY = 16 << 30
-_LIGHT_STEPS = 500_000  # In a batch. A built-in environment takes about 0.1 s for them.
 
 
 @dataclass(frozen=True)
@@ -37,6 +41,7 @@ class Trial:
     planning_episodes: int | None
     states: int
     target_return: float | None
+    max_eval_episodes: int | None
     reward: str | None
     cover: SavedCover | None
 
@@ -46,12 +51,15 @@ class Trial:
             "algorithm preset horizon seed episodes planning_episodes states target_return reward"
         )
         config = {name: getattr(self, name) for name in plain.split()} | {
-            "revision": ALGORITHMS[self.algorithm].revision,
-            "settings": vars(self.settings),
+            "revision": ALGORITHMS[self.algorithm].revision(self.settings),
+            "settings": identity(self.settings),
             "env": self.source.name,
             "env_args": json.loads(self.source.args),
             "cover": self.cover and self.cover.trial_id,
         }
+        # Later keys appear only where they apply, so that the other trials keep their ids.
+        later = {"max_eval_episodes": self.max_eval_episodes}
+        config |= {key: value for key, value in later.items() if value is not None}
         return json.dumps(config, sort_keys=True)
 
     @cached_property
@@ -62,10 +70,24 @@ class Trial:
             f"{self.algorithm}-{self.preset}-h{self.horizon}-n{self.episodes}-s{self.seed}-{digest}"
         )
 
-    @property
-    def instance(self) -> Instance:
-        """What workers need to know."""
-        return Instance(self.source, self.horizon, self.seed, self.spaces, self.reward)
+    def setup(self, execution: Execution) -> Setup:
+        """What a worker starts from."""
+        learner = self.algorithm, self.preset, identity(self.settings), self.states
+        return Setup(
+            instance=Instance(self.source, self.horizon, self.seed, self.spaces, self.reward),
+            learn=self.learn,
+            states=self.states,
+            episodes=self.episodes,
+            planning_episodes=self.planning_part(),
+            target_return=self.target_return,
+            max_eval_episodes=self.max_eval_episodes or DEFAULT_CAP,
+            epsilon=self.settings.epsilon,
+            draws=zlib.crc32(
+                repr((*learner, self.horizon, self.episodes, self.planning_part())).encode()
+            ),
+            traced=bool(execution.out and execution.save_policies),
+            time_limit=execution.time_limit or math.inf,
+        )
 
     def with_budget(self, episodes: int) -> "Trial":
         """The same trial with another budget."""
@@ -79,17 +101,13 @@ class Trial:
             return self.planning_episodes
         return self.settings.planning_episodes(self.episodes)
 
-    def lab(self) -> Lab:
-        """A fresh budget for the algorithm."""
-        return Lab(self.spaces, self.horizon, self.states, self.episodes, self.planning_part())
-
-    async def learn(self, lab: Lab) -> Outcome:
+    def learn(self, lab: Lab) -> Outcome:
         """The algorithm or, on a saved cover, only its planner."""
         if self.cover is None:
-            return await ALGORITHMS[self.algorithm].learn(lab, self.settings)
+            return ALGORITHMS[self.algorithm].learn(lab, self.settings)
         assert isinstance(self.settings, CoverSettings)
         explored = Outcome(list(self.cover.covers), dict(self.cover.decoders))
-        return await plan(lab, explored, self.settings)
+        return plan(lab, explored, self.settings)
 
     def _datasets(self) -> int:
         datasets = ALGORITHMS[self.algorithm].datasets
@@ -117,12 +135,6 @@ class Trial:
     def _batch_episodes(self) -> int:
         planning = self.planning_part()
         return max((self.episodes - planning) // max(self._datasets(), 1), planning // self.horizon)
-
-    def is_light(self) -> bool:
-        """Whether its jobs are too short to be worth sending out one by one."""
-        step_cost = 1 if self.source.states else 50  # Others often step one episode at a time.
-        steps = self._batch_episodes() * self.horizon * step_cost
-        return steps <= _LIGHT_STEPS and not self.settings.has_long_fits()
 
     def memory(self) -> int:
         """A rough estimate of the bytes that the trial's batches and tables take."""

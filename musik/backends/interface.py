@@ -1,0 +1,34 @@
+"""What the driver asks of a backend."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+from musik.errors import Failure
+from musik.trial.jobs import Site
+
+
+class Assignment(NamedTuple):
+    """A trial to run.
+
+    Attributes:
+        work: Makes the function that a worker calls. It is asked again after a worker is lost, so
+            that the trial goes on from its latest checkpoint.
+        report: Takes the part of the trial that is done, and any checkpoint.
+    """
+
+    key: str
+    work: Callable[[], Callable[[Site], Any]]
+    report: Callable[[float, bytes | None], None]
+
+
+class Backend(Protocol):
+    """Something that runs trials."""
+
+    def has_room(self) -> bool:
+        """Whether it should be given another trial."""
+
+    def submit(self, assignment: Assignment) -> None:
+        """Start a trial."""
+
+    def wait(self) -> list[tuple[str, Any | Failure]]:
+        """Pass on reports, and return what the trials that have ended gave. It may return none."""

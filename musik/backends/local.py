@@ -1,0 +1,72 @@
+"""The backend that runs each trial in this process, on one thread."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from threadpoolctl import threadpool_limits
+
+from musik import signals
+from musik.backends.interface import Assignment
+from musik.errors import Failure, MusikError
+from musik.trial.jobs import Done, Job, Runner
+
+
+class _DriverFault(BaseException):
+    """Carries the driver's own error, such as a full disk, out through the trial."""
+
+
+class _Here:
+    """See :class:`~musik.trial.jobs.Site`."""
+
+    fatal = False
+    report_seconds = 1.0
+
+    def __init__(self, assignment: Assignment) -> None:
+        self.runner, self._assignment = Runner(self.fatal), assignment
+
+    def run(self, jobs: Sequence[Job], heavy: bool, seconds: float) -> Sequence[Done]:
+        dones = []
+        for job in jobs:
+            dones.append(done := self.runner.run(job, seconds))
+            seconds -= done.seconds
+            signals.check()
+            if done.error is not None:
+                break
+        return dones
+
+    def report(self, fraction_done: float, checkpoint: bytes | None) -> None:
+        try:
+            self._assignment.report(fraction_done, checkpoint)
+        except MusikError as error:
+            raise _DriverFault(error) from None
+
+    def explain(self, failure: Failure) -> Failure:
+        return failure
+
+
+class LocalBackend:
+    """See :class:`~musik.backends.interface.Backend`."""
+
+    def __init__(self) -> None:
+        self._next: list[Assignment] = []
+
+    def has_room(self) -> bool:
+        return not self._next
+
+    def submit(self, assignment: Assignment) -> None:
+        self._next.append(assignment)
+
+    def wait(self) -> list[tuple[str, Any]]:
+        assignment = self._next.pop()
+        try:
+            return [(assignment.key, assignment.work()(_Here(assignment)))]
+        except _DriverFault as fault:
+            raise fault.args[0] from None
+
+
+@contextmanager
+def local_backend() -> Iterator[LocalBackend]:
+    """One thread for BLAS too, as in a Ray worker, so that sums come out the same."""
+    with threadpool_limits(1):
+        yield LocalBackend()

@@ -1,0 +1,1 @@
+"""The Ray backend. Nothing outside this package imports Ray."""

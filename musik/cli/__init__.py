@@ -1,0 +1,5 @@
+"""The ``musik`` command."""
+
+from musik.cli.commands import main
+
+__all__ = ["main"]

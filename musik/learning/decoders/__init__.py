@@ -1,0 +1,1 @@
+"""What maps an observation to a state, and how one is proposed."""

@@ -1,0 +1,166 @@
+"""Decoders proposed by gradient descent on a softened objective, many starts at once.
+
+Soft decoders give ``[start, state, row]`` probabilities: rows come last, because a softmax over a
+short last axis does not vectorise.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from torch import nn
+
+from musik.learning import tensors
+from musik.learning.batch import Context, vectors
+from musik.learning.decoders import clustering
+from musik.learning.decoders.choice import Objective, Side
+from musik.learning.decoders.forms import Decoder, Linear, Module
+from musik.learning.decoders.modules import SoftDecoder
+from musik.learning.settings import SearchSettings
+
+_MODULE_RATE = 0.1
+_MODULE_ROWS = 256
+_MODULE_STARTS = 2
+
+
+class LinearStarts(nn.Module):
+    """Linear decoders on whitened inputs, so that loud directions get no head start."""
+
+    def __init__(self, rows: np.ndarray, warm: Sequence[Decoder | None], context: Context) -> None:
+        super().__init__()
+        self.centre = rows.mean(axis=0)
+        centred = rows - self.centre
+        self.white = None
+        if rows.shape[1] <= min(clustering.MAX_COVARIANCE_WIDTH, len(rows) // 4):
+            self.white = clustering.whitener(centred)
+        self.scale = np.float32(1 / (centred.std() or 1.0))
+        inputs = centred * self.scale if self.white is None else centred @ self.white
+        self.inputs = tensors.upload(inputs, context.device)
+
+        width = inputs.shape[1]
+        weights = context.rng.normal(
+            0, 0.5 / np.sqrt(max(width, 1)), (len(warm), context.states, width)
+        )
+        bias = np.zeros((len(warm), context.states, 1))
+        for start, decoder in enumerate(warm):
+            if isinstance(decoder, Linear) and self.white is not None:
+                logits = decoder.logits(rows)
+                logits -= logits.mean(axis=1, keepdims=True)
+                logits *= 3 / (logits.std() or 1.0)
+                weights[start, : decoder.size] = logits.T @ inputs / len(rows)
+                bias[start, : decoder.size, 0] = logits.mean(axis=0)
+        self.weights = nn.Parameter(tensors.upload(weights, context.device))
+        self.bias = nn.Parameter(tensors.upload(bias, context.device))
+
+    def forward(self, rows: torch.Tensor) -> torch.Tensor:
+        logits = self.weights.flatten(0, 1) @ self.inputs.index_select(0, rows).T
+        return logits.unflatten(0, self.weights.shape[:2]) + self.bias
+
+    def rates(self, rate: float, decay: float) -> list[tuple[torch.Tensor, float, float]]:
+        """Each parameter with its learning rate and L2 penalty."""
+        return [(self.weights, rate, decay), (self.bias, rate, 0.0)]
+
+    def export(self) -> list[Decoder]:
+        """Each start's decoder, on raw observations."""
+        inner = tensors.download(self.weights).transpose(0, 2, 1)
+        weights = inner * self.scale if self.white is None else self.white @ inner
+        bias = tensors.download(self.bias)[..., 0] - self.centre @ weights
+        return [Linear(np.ascontiguousarray(w), b) for w, b in zip(weights, bias, strict=True)]
+
+
+class ModuleStarts(nn.Module):
+    """Decoders of a module class."""
+
+    def __init__(
+        self, rows: np.ndarray, warm: Sequence[Decoder | None], context: Context, kind: str
+    ) -> None:
+        super().__init__()
+        self.inputs = tensors.upload(rows, context.device)
+        self.decoders = [
+            decoder.restore().train()
+            if isinstance(decoder, Module) and decoder.size == context.states
+            else SoftDecoder.for_rows(kind, context.spaces, context.states, rows)
+            for decoder in warm
+        ]
+        self.registered = nn.ModuleList(self.decoders).to(context.device)
+
+    def forward(self, rows: torch.Tensor) -> torch.Tensor:
+        inputs = self.inputs.index_select(0, rows)
+        return torch.stack([decoder(inputs).T for decoder in self.decoders])
+
+    def rates(self, rate: float, decay: float) -> list[tuple[torch.Tensor, float, float]]:
+        """Each parameter with its learning rate and L2 penalty."""
+        return [(p, rate * _MODULE_RATE, 0.0) for p in self.parameters() if p.requires_grad]
+
+    def export(self) -> list[Decoder]:
+        """Each start's decoder."""
+        return [Module.of(decoder) for decoder in self.decoders]
+
+
+def soft_decoders(
+    kind: str, observations: np.ndarray, warm: Sequence[Decoder | None], context: Context
+) -> LinearStarts | ModuleStarts:
+    """One trainable decoder per entry of ``warm``, which is None for a random start."""
+    rows = vectors(observations, context.spaces.width)
+    return (
+        LinearStarts(rows, warm, context)
+        if kind == "linear"
+        else ModuleStarts(rows, warm, context, kind)
+    )
+
+
+def descend(
+    objective: Objective,
+    sides: Sequence[Side],
+    warm: Sequence[Sequence[Decoder]],
+    train: np.ndarray,
+    context: Context,
+    settings: SearchSettings,
+) -> list[tuple[Decoder, ...]]:
+    """For each start, a decoder per side, trained on the rows that ``train`` marks."""
+    linear = settings.decoder == "linear"
+    starts = settings.restarts if linear else min(settings.restarts, _MODULE_STARTS)
+    size = min(settings.search_batch_size, int(train.sum()), 10**9 if linear else _MODULE_ROWS)
+    with tensors.session(context):
+        decoders = [
+            soft_decoders(
+                settings.decoder,
+                side.observations,
+                [*given[: starts // 2], *[None] * starts][:starts],
+                context,
+            )
+            for side, given in zip(sides, warm, strict=True)
+        ]
+        ended = [tensors.upload(side.ended.astype(np.float32), context.device) for side in sides]
+        loss = objective.relaxation(context, starts)
+        rate = settings.search_rate
+        trained = [entry for d in decoders for entry in d.rates(rate, settings.weight_decay)]
+        adam = tensors.Adam(*zip(*trained, (loss.table, rate, 0.0), strict=True))
+        pool = tensors.upload(np.flatnonzero(train), context.device)
+        for _ in range(settings.search_steps):
+            rows = pool[torch.randint(len(pool), (size,), device=context.device)]
+            states = []
+            for decoder, flags in zip(decoders, ended, strict=True):
+                over = flags[rows].expand(starts, 1, -1)
+                states.append(torch.cat([decoder(rows).softmax(dim=1) * (1 - over), over], dim=1))
+            adam.minimise(loss(rows, states))
+        return list(zip(*(decoder.export() for decoder in decoders), strict=True))
+
+
+def imitate(teacher: Decoder, side: Side, context: Context, settings: SearchSettings) -> Decoder:
+    """A decoder of the chosen module class that agrees with a linear one: a data-driven start."""
+    if not isinstance(teacher, Linear) or side.ended.all():
+        return teacher
+    rows = vectors(side.live(), context.spaces.width)
+    states = teacher(rows)
+    odds = 1 / np.bincount(states)[states]  # A rare state gets as many rows as a common one.
+    draws = context.rng.choice(len(rows), (settings.search_steps // 2 + 1, 64), p=odds / odds.sum())
+    with tensors.session(context):
+        module = SoftDecoder.for_rows(settings.decoder, context.spaces, teacher.size, rows)
+        module.to(context.device)
+        inputs, labels = (tensors.upload(array, context.device) for array in (rows, states))
+        trained = [p for p in module.parameters() if p.requires_grad]
+        adam = tensors.Adam(trained, settings.search_rate * _MODULE_RATE)
+        for chosen in tensors.upload(draws, context.device):
+            adam.minimise(nn.functional.cross_entropy(module(inputs[chosen]), labels[chosen]))
+        return Module.of(module)

@@ -1,0 +1,1 @@
+"""What a representation is fitted to: inverse kinematics, contrast and minimax."""

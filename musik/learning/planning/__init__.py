@@ -1,0 +1,1 @@
+"""The regressions behind dynamic programming, PSDP and LSVI."""

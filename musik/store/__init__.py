@@ -1,0 +1,1 @@
+"""What is kept in a results folder: tables, checkpoints and policies."""

@@ -1,0 +1,216 @@
+"""The result store: a folder with a Parquet file per trial. docs/results.md gives its layout."""
+
+import contextlib
+import json
+import logging
+import os
+import time
+from collections.abc import Iterator, Mapping, Sequence
+from os import PathLike
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import filelock
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from musik.errors import InputError, MusikError
+from musik.store.files import PARTIAL, atomic
+from musik.store.schema import SCHEMAS, Row, migrate
+from musik.version import package_versions
+
+FORMAT = 2
+# A file without rows, so that a table can be read from the start. Its name sorts first, since
+# Parquet readers take a folder's columns from its first file, and older files lack some.
+_COLUMNS = "0-columns"
+log = logging.getLogger("musik")
+
+
+class Status(NamedTuple):
+    """What the driver needs to know of a stored trial."""
+
+    ok: bool
+    solved: bool | None
+
+    @classmethod
+    def of(cls, row: Row) -> "Status":
+        return cls(row["status"] == "ok", row["solved"])
+
+
+def table_file(name: str, stem: str, rows: Sequence[Row]) -> dict[str, bytes]:
+    """A file of the table ``name``, for :meth:`Store.write`. Workers make these for the driver."""
+    about = json.dumps({"format_version": FORMAT, "package_versions": package_versions()})
+    table = pa.Table.from_pylist(list(rows), SCHEMAS[name].with_metadata({"musik": about}))
+    file = pa.BufferOutputStream()
+    pq.write_table(
+        table, file, compression="zstd", write_statistics=False, write_page_checksum=True
+    )
+    return {f"{name}/{stem}.parquet": file.getvalue().to_pybytes()}
+
+
+class Store:
+    """Anyone may read a store at any moment. Only the holder of :meth:`writing` changes it."""
+
+    def __init__(self, path: str | PathLike[str]) -> None:
+        self.path = Path(os.path.expanduser(path))
+
+    def read_json(self, name: str) -> dict[str, Any] | None:
+        """The object in ``name``, or None if there is no such file."""
+        try:
+            value = json.loads((self.path / name).read_bytes())
+            if not isinstance(value, dict):
+                raise ValueError("it is not a JSON object")
+            return value
+        except (FileNotFoundError, NotADirectoryError):
+            return None
+        except (OSError, ValueError) as error:
+            raise InputError(
+                f"cannot read {self.path / name}: {error}; restore or delete it"
+            ) from None
+
+    def write_json(self, name: str, value: dict[str, Any]) -> None:
+        """Replace ``name`` atomically."""
+        with atomic(self.path / name) as file:
+            file.write(json.dumps(value, indent=1).encode() + b"\n")
+
+    def _marker(self) -> dict[str, Any] | None:
+        marker = self.read_json("store.json")
+        version = FORMAT if marker is None else marker.get("format_version")
+        if not isinstance(version, int) or version > FORMAT:
+            raise InputError(
+                f"{self.path} has store format {version}, and this MusIK reads formats up to "
+                f"{FORMAT}; upgrade MusIK. Nothing in it was changed"
+            )
+        return marker
+
+    def exists(self) -> bool:
+        """Whether the folder is a store. One in a newer format is refused."""
+        marks = [self.path / "trials" / f"{stem}.parquet" for stem in (_COLUMNS, "schema")]
+        return self._marker() is not None or any(map(os.path.exists, marks))
+
+    @classmethod
+    def open(cls, path: str | PathLike[str]) -> "Store":
+        """An existing store."""
+        store = cls(path)
+        if not store.exists():
+            raise InputError(
+                f"{store.path} is not a MusIK results folder (the --out of a run or sweep)"
+            )
+        return store
+
+    def _lock(self) -> filelock.FileLock:
+        return filelock.FileLock(self.path / ".lock")
+
+    def in_use(self) -> bool:
+        """Whether a driver is writing here."""
+        try:
+            with self._lock().acquire(timeout=0):
+                return False
+        except OSError as error:
+            return isinstance(error, filelock.Timeout)
+
+    @contextlib.contextmanager
+    def writing(self) -> Iterator["Store"]:
+        """Create the store if need be, and keep other drivers out of it."""
+        with contextlib.ExitStack() as stack:
+            try:
+                if not self.exists() and any(self._files(name) for name in SCHEMAS):
+                    raise InputError(
+                        f"{self.path} has trials, layers or curves that are not MusIK's"
+                    )
+                self.path.mkdir(parents=True, exist_ok=True)
+                stack.enter_context(self._lock().acquire(timeout=1))
+                self._prepare()
+            except filelock.Timeout:
+                raise InputError(
+                    f"out: another musik driver is writing to {self.path}; "
+                    "wait for it, or use another folder"
+                ) from None
+            except (OSError, MusikError) as error:
+                cause = (
+                    f"cannot use {self.path}: {error.strerror}"
+                    if isinstance(error, OSError)
+                    else error
+                )
+                raise InputError(f"out: {cause}") from None
+            yield self
+
+    def _prepare(self) -> None:
+        for leftover in list(self.path.rglob(f"{PARTIAL}*")):
+            leftover.unlink(missing_ok=True)
+        used = (self._marker() or {}).get("package_versions", [])
+        if package_versions() not in used:
+            used.append(package_versions())
+        self.write_json("store.json", {"format_version": FORMAT, "package_versions": used})
+        for name in SCHEMAS:
+            self.write_rows(name, _COLUMNS, [])
+
+    def write(self, files: Mapping[str, bytes]) -> None:
+        """Write each of ``files``, whole and in order, at its path within the folder."""
+        for name, content in files.items():
+            with atomic(self.path / name) as file:
+                file.write(content)
+
+    def write_rows(self, name: str, stem: str, rows: Sequence[Row]) -> None:
+        """Write ``rows`` to one file of the table ``name``."""
+        self.write(table_file(name, stem, rows))
+
+    def _files(self, name: str) -> list[Path]:
+        return sorted(f for f in (self.path / name).glob("*") if not f.name.startswith((".", "_")))
+
+    def scan(self, name: str) -> Iterator[tuple[Path, pa.Table | None]]:
+        """Each file of the table ``name`` with its rows, or with None if it is damaged."""
+        for file in self._files(name):
+            try:
+                content = pa.BufferReader(file.read_bytes())
+            except FileNotFoundError:
+                continue
+            except OSError as error:
+                raise InputError(f"cannot read {file}: {error.strerror}") from None
+            try:
+                table = pq.ParquetFile(content, page_checksum_verification=True).read(
+                    use_threads=False
+                )
+                table = migrate(name, table)
+            except (pa.ArrowException, OSError, KeyError, ValueError):
+                table = None
+            yield file, table
+
+    def table(self, name: str) -> pa.Table:
+        """All rows of the table ``name``. A damaged file, which may hide a seed, raises."""
+        tables = [SCHEMAS[name].empty_table()]
+        for file, table in self.scan(name):
+            if table is None:
+                raise InputError(
+                    f"{file} is damaged. Run the sweep again, which sets it aside and redoes that "
+                    "trial, or remove it. The other results are intact"
+                )
+            tables.append(table)
+        return pa.concat_tables(tables).combine_chunks()
+
+    def statuses(self, repair: bool) -> dict[str, Status]:
+        """The trials that are whole. With ``repair``, damaged files move to ``damaged/``."""
+        statuses: dict[str, Status] = {}
+        damaged = []
+        for name in SCHEMAS:
+            for file, table in self.scan(name):
+                if table is None:
+                    damaged.append(file)
+                elif name == "trials":
+                    rows = table.select(["trial_id", "status", "solved"]).to_pylist()
+                    statuses |= {row["trial_id"]: Status.of(row) for row in rows}
+        for file in damaged:
+            statuses.pop(file.stem, None)
+            if repair:
+                self.set_aside(file)
+        return statuses
+
+    def set_aside(self, file: Path) -> None:
+        """Move a file that cannot be read out of the way, keeping it."""
+        target = self.path / "damaged" / f"{file.parent.name}-{time.time_ns()}-{file.name}"
+        try:
+            target.parent.mkdir(exist_ok=True)
+            file.rename(target)
+        except OSError as error:
+            raise MusikError(f"{file} is damaged and cannot be moved: {error.strerror}") from None
+        log.warning("%s is damaged; it was moved to %s, and its work will be redone", file, target)

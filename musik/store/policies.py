@@ -1,0 +1,128 @@
+"""Saved policies and covers. Loading reads arrays and JSON, and never unpickles."""
+
+import io
+import json
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import musik.algorithms  # noqa: F401 (registers every algorithm's records)
+from musik import parsing, records
+from musik.algorithms.interface import Outcome
+from musik.envs.spaces import Spaces
+from musik.errors import InputError, describe
+from musik.learning.decoders.forms import Decoder
+from musik.learning.policies import Cover
+from musik.store.folder import Store
+
+Folder = str | PathLike[str]
+
+
+class Policy:
+    """A learned policy for layers 0 to ``horizon`` − 1."""
+
+    def __init__(self, spaces: Spaces, cover: Cover, member: int = 0) -> None:
+        self._spaces, self._cover, self._member = spaces, cover, member
+        self._markov = all(getattr(rule, "next_index", None) is None for rule in cover.rules)
+        self._passed: tuple[int, np.ndarray] = 0, np.zeros(0, np.int64)
+        self.horizon = len(cover.rules)
+
+    def act(self, observations: Any, layer: int) -> np.ndarray:
+        """Actions for a batch of observations, both as the environment has them.
+
+        A member of a ``musik`` cover is not Markov: call it on one batch, layer after layer.
+        """
+        layer = parsing.integer("layer", layer, 0, self.horizon - 1)
+        encoded = self._spaces.encode(observations)
+        index = members = np.full(len(encoded), self._member)
+        if layer and not self._markov:
+            expected, index = self._passed
+            if (expected, len(index)) != (layer, len(members)):
+                raise InputError(
+                    "this policy is not Markov: act on one batch, at layers 0, 1, … in turn"
+                )
+        actions, index = self._cover.act(layer, encoded, members, index)
+        self._passed = layer + 1, index
+        return actions + self._spaces.first_action
+
+
+@dataclass(frozen=True, eq=False)
+class SavedCover:
+    """A trial's covers and decoders, with the configuration that they were learned under."""
+
+    trial_id: str
+    config: dict[str, Any]
+    spaces: Spaces
+    covers: tuple[Cover, ...]
+    decoders: dict[int, Decoder]
+
+
+def _path(store: Store, trial_id: str) -> Path:
+    return store.path / "policies" / f"{trial_id}.npz"
+
+
+def is_saved(store: Store, trial_id: str) -> bool:
+    """Whether the trial's policy and cover were kept."""
+    return _path(store, trial_id).exists()
+
+
+def policy_file(
+    trial_id: str, config: str, spaces: Spaces, outcome: Outcome, path: np.ndarray | None
+) -> dict[str, bytes]:
+    """A trial's policy and cover, for :meth:`Store.write`."""
+    content = {
+        "config": config,
+        "spaces": spaces,
+        "policy": outcome.policy,
+        "covers": outcome.covers,
+        "decoders": list(outcome.decoders.items()),
+        "graph": outcome.graph,
+        "path": path,
+    }
+    records.dump(content, file := io.BytesIO())
+    return {f"policies/{trial_id}.npz": file.getvalue()}
+
+
+def read_saved(folder: Folder, trial_id: str | None) -> tuple[str, dict[str, Any]]:
+    """A trial's id and the content of its file. Format 1 has no ``graph`` and no ``path``."""
+    store = Store.open(folder)
+    saved = [file.stem for file in (store.path / "policies").glob("[!.]*.npz")]
+    trial_id = trial_id or (store.read_json("run.json") or {}).get("trial_id")
+    trial_id = trial_id or (saved[0] if len(saved) == 1 else None)
+    if trial_id not in saved:
+        raise InputError(
+            f"{store.path} has {len(saved)} saved policies"
+            + (f", and none for {trial_id}" if trial_id else "")
+            + "; use the --out of a run, or the trial_id of a sweep that had --save-policies"
+        )
+    try:
+        with open(_path(store, trial_id), "rb") as file:
+            return trial_id, records.load(file)
+    except Exception as error:  # A damaged archive can fail in zipfile, NumPy or JSON.
+        raise InputError(f"cannot read {_path(store, trial_id)}: {describe(error)}") from None
+
+
+def load_policy(folder: Folder, trial_id: str | None = None) -> Policy:
+    """The final policy of the latest run into ``folder``, or of the trial ``trial_id``."""
+    trial_id, content = read_saved(folder, trial_id)
+    if content["policy"] is None:
+        raise InputError(f"{trial_id} is reward-free: it has a cover and no final policy")
+    return Policy(content["spaces"], content["policy"])
+
+
+def read_cover(folder: Folder, trial_id: str | None = None) -> SavedCover:
+    """A saved cover, for planning on."""
+    trial_id, content = read_saved(folder, trial_id)
+    if not content["covers"]:
+        raise InputError(f"cover: {trial_id} has none, as its algorithm does not learn one")
+    config, decoders = json.loads(content["config"]), dict(content["decoders"])
+    return SavedCover(trial_id, config, content["spaces"], content["covers"], decoders)
+
+
+def load_cover(folder: Folder, trial_id: str | None = None) -> list[list[Policy]]:
+    """For each layer h, the policies that cover it. Each acts at layers 0 to h − 1."""
+    saved = read_cover(folder, trial_id)
+    return [[Policy(saved.spaces, cover, i) for i in range(cover.size)] for cover in saved.covers]

@@ -1,0 +1,77 @@
+"""The columns of a store."""
+
+from typing import Any
+
+import pyarrow as pa
+
+Row = dict[str, Any]
+
+_TEXT, _INT, _FLOAT = pa.string(), pa.int64(), pa.float64()
+_KEY = [
+    ("trial_id", _TEXT),
+    ("algorithm", _TEXT),
+    ("preset", _TEXT),
+    ("env", _TEXT),
+    ("horizon", _INT),
+    ("seed", _INT),
+    ("episodes", _INT),
+]
+SCHEMAS = {
+    "trials": pa.schema(
+        [
+            *_KEY,
+            ("planning_episodes", _INT),
+            ("episodes_used", _INT),
+            ("eval_episodes", _INT),
+            ("env_steps", _INT),
+            ("mean_return", _FLOAT),
+            ("optimal_return", _FLOAT),
+            ("policy_value", _FLOAT),
+            ("min_alpha", _FLOAT),
+            ("solved", pa.bool_()),
+            ("status", _TEXT),
+            ("error", _TEXT),
+            ("wall_seconds", _FLOAT),
+            ("config", _TEXT),
+            ("return_low", _FLOAT),
+            ("return_high", _FLOAT),
+            ("diagnosis", _TEXT),
+        ]
+    ),
+    "layers": pa.schema(
+        [
+            *_KEY,
+            ("phase", _TEXT),
+            ("layer", _INT),
+            ("episodes_used", _INT),
+            ("loss", _FLOAT),
+            ("alpha", _FLOAT),
+            ("decoder_agreement", _FLOAT),
+            ("collect_seconds", _FLOAT),
+            ("fit_seconds", _FLOAT),
+            ("device", _TEXT),
+            ("gpu_share", _FLOAT),
+        ]
+    ),
+    "curves": pa.schema(
+        [
+            *_KEY,
+            ("episodes_used", _INT),
+            ("eval_episodes", _INT),
+            ("mean_return", _FLOAT),
+            ("return_low", _FLOAT),
+            ("return_high", _FLOAT),
+            ("solved", pa.bool_()),
+        ]
+    ),
+}
+_SINCE_FORMAT_2 = {"trials": ("return_low", "return_high", "diagnosis")}
+
+
+def migrate(name: str, table: pa.Table) -> pa.Table:
+    """A file of the table ``name``, from any format, in today's columns. Newer ones are null."""
+    schema = SCHEMAS[name]
+    for column in _SINCE_FORMAT_2.get(name, ()):
+        if column not in table.schema.names:
+            table = table.append_column(column, pa.nulls(len(table), schema.field(column).type))
+    return table.select(schema.names).cast(schema)

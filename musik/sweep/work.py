@@ -1,0 +1,99 @@
+"""What a worker is handed: one trial to run, and to turn into the files that the driver writes."""
+
+import io
+from dataclasses import asdict
+from typing import NamedTuple
+
+from musik import records
+from musik.store.folder import table_file
+from musik.store.policies import policy_file
+from musik.store.schema import SCHEMAS, Row
+from musik.sweep.spec import Execution
+from musik.sweep.trial import Trial
+from musik.trial.jobs import Site
+from musik.trial.run import Result, run
+
+_NO_CUDA = (
+    "fits were given a GPU share, but torch cannot use CUDA on their node, so they ran on its CPU; "
+    "install a CUDA build of torch there, or pass --gpu-share 0"
+)
+
+
+class Finished(NamedTuple):
+    """A trial's row, its files in the order of writing, and anything to warn of."""
+
+    row: Row
+    files: dict[str, bytes]
+    warnings: list[str]
+
+
+def _key(trial: Trial) -> Row:
+    names = "algorithm", "preset", "horizon", "seed", "episodes"
+    return {name: getattr(trial, name) for name in names} | {
+        "trial_id": trial.id,
+        "env": trial.source.name,
+    }
+
+
+def _trial_row(trial: Trial, result: Result) -> Row:
+    row = dict.fromkeys(SCHEMAS["trials"].names) | _key(trial)
+    if result.outcome and result.outcome.policy is not None:
+        row |= asdict(result.curve[-1])
+    if result.outcome and not row["solved"]:
+        row["diagnosis"] = result.outcome.diagnosis
+    if audit := result.audit:
+        row |= {"policy_value": audit.policy_value, "min_alpha": min(audit.alpha, default=None)}
+    return row | {
+        "planning_episodes": trial.planning_part(),
+        "episodes_used": sum(total.episodes for total in result.layers.values()),
+        "eval_episodes": sum(point.eval_episodes for point in result.curve),
+        "env_steps": sum(total.steps for total in result.layers.values()),
+        "optimal_return": result.optimum,
+        "status": "failed" if result.failure else "ok",
+        "error": result.failure and result.failure.message,
+        "wall_seconds": result.seconds,
+        "config": trial.config(),
+    }
+
+
+def _layer_rows(result: Result) -> list[Row]:
+    audit = result.audit
+    return [
+        {
+            "phase": phase,
+            "layer": layer,
+            "episodes_used": total.episodes,
+            "loss": total.result,
+            "alpha": audit.alpha[layer] if audit and layer < len(audit.alpha) else None,
+            "decoder_agreement": audit.agreement.get(layer) if audit else None,
+        }
+        | {
+            name: getattr(total, name)
+            for name in ("collect_seconds", "fit_seconds", "device", "gpu_share")
+        }
+        for (phase, layer), total in sorted(result.layers.items())
+    ]
+
+
+def finished(trial: Trial, execution: Execution, result: Result) -> Finished:
+    """The trial's own row goes last: once it is there, so is everything else."""
+    row, key, files = _trial_row(trial, result), _key(trial), {}
+    if execution.out:
+        if result.outcome and execution.save_policies:
+            files = policy_file(trial.id, row["config"], trial.spaces, result.outcome, result.path)
+        if result.failure and result.failure.trace:
+            files[f"errors/{trial.id}.txt"] = result.failure.trace.encode(errors="backslashreplace")
+        files |= table_file("layers", trial.id, [key | layer for layer in _layer_rows(result)])
+        files |= table_file("curves", trial.id, [key | asdict(point) for point in result.curve])
+        files |= table_file("trials", trial.id, [row])
+    fell_back = any(fit.gpu_share and fit.device == "cpu" for fit in result.layers.values())
+    return Finished(row, files, sorted(result.notes) + [_NO_CUDA] * fell_back)
+
+
+def work(trial: Trial, execution: Execution, saved: list[bytes], site: Site) -> Finished:
+    """Run ``trial`` from its ``saved`` stretches."""
+    stretches = [records.load(io.BytesIO(stretch)) for stretch in saved] if execution.out else None
+    result = run(trial.setup(execution), site, stretches)
+    if result.failure:
+        result.failure = site.explain(result.failure)
+    return finished(trial, execution, result)

@@ -1,0 +1,1 @@
+"""One trial, wherever it runs: its Lab, rollouts, evaluation and audit."""

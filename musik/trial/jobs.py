@@ -1,0 +1,114 @@
+"""The units of work, which run the same way wherever they are sent."""
+
+import contextlib
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from musik import records
+from musik.algorithms.interface import Position
+from musik.envs.simulator import Simulator
+from musik.errors import Failure, MusikError
+from musik.learning.batch import Context
+from musik.trial.clock import Clock, Expired
+from musik.trial.instance import Instance
+from musik.trial.rollout import Shard
+
+# Freeing one large block raises glibc's thresholds for returning memory to the system. Without it,
+# every step's few megabytes of temporaries are paged in afresh.
+np.empty(30 << 20, np.uint8)
+
+
+@dataclass(frozen=True, eq=False)
+class FitJob:
+    """One fit, with batches in place of the algorithm's handles."""
+
+    instance: Instance
+    states: int
+    position: Position
+    objective: Callable[..., Any]
+    args: tuple[Any, ...]
+
+    def run(self, device: str) -> Any:
+        """The objective's result."""
+        rng = self.instance.rng("fit", self.position)
+        result = self.objective(Context(self.instance.spaces, self.states, rng, device), *self.args)
+        if not all(np.isfinite(x).all() for x in (result.loss, *records.arrays_in(result))):
+            phase, layer = self.position[:2]
+            raise MusikError(f"the {phase} fit at layer {layer} diverged: it gave NaN or infinity")
+        return result
+
+
+Job = Shard | FitJob
+
+
+class Done(NamedTuple):
+    """How a job went. ``error`` is what it raised, and would raise again."""
+
+    value: Any = None
+    seconds: float = 0.0
+    error: Failure | Expired | None = None
+    device: str = "cpu"
+    gpu_share: float = 0.0
+
+
+class Runner:
+    """Runs one trial's jobs in this process, and keeps its environments from one to the next."""
+
+    def __init__(self, fatal: bool, device: str = "cpu") -> None:
+        self._fatal, self._device = fatal, device
+        self._simulator: Simulator | None = None
+
+    def simulator(self, instance: Instance) -> Simulator:
+        """The trial's environments."""
+        if self._simulator is None:
+            self._simulator = Simulator(instance.source, instance.horizon, instance.seed)
+        return self._simulator
+
+    def run(self, job: Job, seconds: float) -> Done:
+        """Run ``job`` for at most ``seconds``. What it raises becomes its result."""
+        began, done = time.perf_counter(), Done(device=self._device)
+        try:
+            with Clock(seconds, self._fatal).running():
+                if isinstance(job, FitJob):
+                    done = done._replace(value=job.run(self._device))
+                else:
+                    done = done._replace(value=job.run(self.simulator(job.instance)))
+        except Expired:
+            done = done._replace(error=Expired())
+        except (Exception, SystemExit) as error:
+            done = done._replace(error=Failure.of(error))
+        return done._replace(seconds=time.perf_counter() - began)
+
+    def close(self) -> None:
+        """Close the environments."""
+        simulator, self._simulator = self._simulator, None
+        if simulator:
+            with contextlib.suppress(Exception):  # Its results are in; a failed close changes none.
+                simulator.close()
+
+
+class Site(Protocol):
+    """What a backend gives the trial that it runs.
+
+    Attributes:
+        runner: The trial's own.
+        fatal: Whether the process may be ended, if it is stuck past the time limit.
+        report_seconds: The least time between two reports.
+    """
+
+    runner: Runner
+    fatal: bool
+    report_seconds: float
+
+    def run(self, jobs: Sequence[Job], heavy: bool, seconds: float) -> Sequence[Done]:
+        """The results of shards, or of fits, in order. If one failed, some may be missing."""
+
+    def report(self, fraction_done: float, checkpoint: bytes | None) -> None:
+        """Tell the driver."""
+
+    def explain(self, failure: Failure) -> Failure:
+        """``failure``, with whatever the user needs to know of where it happened."""

@@ -1,0 +1,209 @@
+"""The Lab: an algorithm's collects become shards and its fits become jobs, for its site to run."""
+
+import io
+import time
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar
+from weakref import WeakKeyDictionary
+
+from musik import records
+from musik.algorithms.interface import Data, Draw, Fit, Position, Rollout
+from musik.errors import MusikError
+from musik.learning.batch import Batch
+from musik.learning.policies import Cover
+from musik.trial.clock import Clock
+from musik.trial.instance import Instance
+from musik.trial.jobs import Done, FitJob, Job, Site
+from musik.trial.progress import Fitted, Point, Progress
+from musik.trial.rollout import shards
+
+T = TypeVar("T")
+
+_CURVE_STEP = 1.1  # A learning curve's points are this far apart in episodes.
+_CHECKPOINT_DUTY = 0.05  # The part of its time that a trial may spend on checkpoints.
+
+
+@dataclass
+class _Stock:
+    """A draw that a fit has asked for. After a resume, its batch may have to be collected again."""
+
+    batch: Batch | None = None
+    steps: int = 0
+    seconds: float = 0.0
+    saved: bool = False
+
+
+def _draws(fit: Fit[Any]) -> list[Draw]:
+    return [draw for arg in fit.args if isinstance(arg, Data) for draw in arg.draws]
+
+
+class TrialLab:
+    """See :class:`~musik.algorithms.interface.Lab`.
+
+    Attributes:
+        layers: Totals for each (phase, layer), as a :class:`Fitted` whose result is the last loss.
+        used: Episodes that fits have used so far.
+        curve: The points that were noted.
+        notes: What the user should be told about the environment.
+    """
+
+    evaluate: Callable[[Cover, int, Sequence[Point]], Point]
+
+    def __init__(
+        self,
+        instance: Instance,
+        states: int,
+        episodes: int,
+        planning_episodes: int,
+        site: Site,
+        clock: Clock,
+        saved: Sequence[Progress] | None,
+    ) -> None:
+        """``saved`` is None where there is no folder to keep checkpoints in."""
+        self.spaces, self.horizon, self.states = instance.spaces, instance.horizon, states
+        self.remaining, self.planning_episodes = episodes, planning_episodes
+        self.layers: dict[Position, Fitted] = {}
+        self.used = 0
+        self.curve: list[Point] = []
+        self.notes: set[str] = set()
+        self._instance, self._site, self._clock, self._budget = instance, site, clock, episodes
+        self._drawn: set[Position] = set()
+        self._stocks: WeakKeyDictionary[Draw, _Stock] = WeakKeyDictionary()
+
+        self._keeps_checkpoints, stretches = saved is not None, saved or ()
+        self._saved_fits = {fit.position: fit for part in stretches for fit in part.fits}
+        self._saved_batches = dict(batch for part in stretches for batch in part.batches)
+        self._saved_points = {p.episodes_used: p for part in stretches for p in part.points}
+        self._new_fits: list[Fitted] = []
+        self._new_points: list[Point] = []
+        self._report_at = time.monotonic() + site.report_seconds
+
+    @property
+    def exploration_left(self) -> int:
+        return self.remaining - self.planning_episodes
+
+    def collect(self, position: Position, rollout: Rollout, episodes: int) -> Data:
+        if position in self._drawn:
+            raise MusikError(f"the algorithm collected twice at {position}")
+        if not 0 <= episodes <= self.remaining:
+            raise MusikError(
+                f"the algorithm asked for {episodes} episodes of {self.remaining} left"
+            )
+        self._drawn.add(position)
+        self.remaining -= episodes
+        return Data((Draw(position, rollout, episodes),) if episodes else ())
+
+    def fit(
+        self, position: Position, objective: Callable[..., T], *args: Any, heavy: bool = False
+    ) -> T:
+        return self.fit_all([Fit(position, objective, *args)], heavy)[0]
+
+    def fit_all(self, fits: Iterable[Fit[T]], heavy: bool = False) -> Sequence[T]:
+        # The first fit to ask for a draw pays for it.
+        bills = {fit: [draw for draw in _draws(fit) if self._open(draw)] for fit in fits}
+        fitted = {fit: self._saved_fits.pop(fit.position, None) for fit in bills}
+        missing = [fit for fit in bills if fitted[fit] is None]
+
+        self._roll_out({draw: self._stocks[draw] for fit in missing for draw in _draws(fit)})
+        jobs = [self._job(fit) for fit in missing]
+        for fit, done in zip(missing, self._run(jobs, heavy), strict=True):
+            paid = [self._stocks[draw] for draw in bills[fit]]
+            cost = sum(draw.episodes for draw in bills[fit]), sum(stock.steps for stock in paid)
+            times = sum(stock.seconds for stock in paid), done.seconds
+            new = Fitted(fit.position, done.value, *cost, *times, done.device, done.gpu_share)
+            fitted[fit] = new
+            self._new_fits += [new] * self._keeps_checkpoints
+
+        results = [self._account(each) for each in fitted.values() if each]
+        if missing and time.monotonic() >= self._report_at:
+            self._report()
+        return results
+
+    @property
+    def note_due(self) -> bool:
+        return self.used > _CURVE_STEP * (self.curve[-1].episodes_used if self.curve else 0)
+
+    def note(self, policy: Cover) -> None:
+        if self.note_due:
+            if (point := self._saved_points.get(self.used)) is None:
+                self._new_points.append(point := self.evaluate(policy, self.used, self.curve))
+            self.curve.append(point)
+
+    def play(self, draw: Draw) -> Batch:
+        """Run episodes that are not the learner's, and so are outside its budget."""
+        self._roll_out({draw: (stock := _Stock())})
+        assert stock.batch is not None
+        return stock.batch
+
+    def held(self, data: Data) -> Batch:
+        """The rows of ``data`` that are at hand."""
+        stocks = [self._stocks.get(draw, _Stock()) for draw in data.draws]
+        return Batch.join([stock.batch for stock in stocks if stock.batch is not None])
+
+    def _open(self, draw: Draw) -> bool:
+        """Make room for ``draw``, and say whether it is new."""
+        if new := draw not in self._stocks:
+            batch = self._saved_batches.pop(draw.position, None)
+            self._stocks[draw] = _Stock(batch, saved=batch is not None)
+        return new
+
+    def _roll_out(self, stocks: dict[Draw, _Stock]) -> None:
+        parts = {
+            draw: list(shards(self._instance, draw.position, draw.rollout, draw.episodes))
+            for draw, stock in stocks.items()
+            if stock.batch is None
+        }
+        results = iter(self._run([shard for part in parts.values() for shard in part], False))
+        for draw, part in parts.items():
+            dones, stock = [next(results) for _ in part], stocks[draw]
+            stock.batch = Batch.join([done.value.batch for done in dones])
+            stock.steps = sum(done.value.steps for done in dones)
+            stock.seconds = sum(done.seconds for done in dones)
+            self.notes.update(*(done.value.notes for done in dones))
+
+    def _job(self, fit: Fit[Any]) -> FitJob:
+        args = tuple(self.held(arg) if isinstance(arg, Data) else arg for arg in fit.args)
+        return FitJob(self._instance, self.states, fit.position, fit.objective, args)
+
+    def _run(self, jobs: Sequence[Job], heavy: bool) -> Sequence[Done]:
+        if not jobs:
+            return []
+        with self._clock.paused() as worked:
+            dones = self._site.run(jobs, heavy, self._clock.left)
+            worked += [done.seconds for done in dones]
+        for done in dones:
+            if done.error is not None:
+                raise done.error
+        return dones
+
+    def _account(self, fitted: Fitted) -> Any:
+        self.used += fitted.episodes
+        total = replace(fitted, position=fitted.position[:2], result=fitted.result.loss)
+        if before := self.layers.get(total.position):
+            sums = "episodes", "steps", "collect_seconds", "fit_seconds"
+            total = replace(total, **{n: getattr(total, n) + getattr(before, n) for n in sums})
+        self.layers[total.position] = total
+        return fitted.result
+
+    def _checkpoint(self) -> bytes:
+        """What is new since the last one."""
+        batches = []
+        for draw, stock in list(self._stocks.items()):
+            if stock.batch is not None and not stock.saved:
+                batches.append((draw.position, stock.batch))
+                stock.saved = True
+        fits, points = tuple(self._new_fits), tuple(self._new_points)
+        self._new_fits, self._new_points = [], []
+        records.dump(
+            Progress(fits, tuple(batches), self._clock.seconds, points), file := io.BytesIO()
+        )
+        return file.getvalue()
+
+    def _report(self) -> None:
+        began = time.monotonic()
+        with self._clock.paused():
+            checkpoint = self._checkpoint() if self._keeps_checkpoints else None
+            self._site.report(self.used / self._budget, checkpoint)
+        rest = min((time.monotonic() - began) / _CHECKPOINT_DUTY, 30)
+        self._report_at = time.monotonic() + max(self._site.report_seconds, rest)

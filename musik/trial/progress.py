@@ -1,0 +1,47 @@
+"""What a checkpoint holds. A trial resumes by running again from the top against it."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from musik.algorithms.interface import Position
+from musik.learning.batch import Batch
+from musik.records import record
+
+
+@record("fitted")
+@dataclass(frozen=True, eq=False)
+class Fitted:
+    """A finished fit, with the cost of the draws that it was the first to use."""
+
+    position: Position
+    result: Any
+    episodes: int
+    steps: int
+    collect_seconds: float
+    fit_seconds: float
+    device: str
+    gpu_share: float
+
+
+@record("point")
+@dataclass(frozen=True)
+class Point:
+    """An evaluation, after ``episodes_used``. ``solved`` is None where it was not judged."""
+
+    episodes_used: int
+    eval_episodes: int
+    mean_return: float
+    return_low: float
+    return_high: float
+    solved: bool | None
+
+
+@record("progress")
+@dataclass(frozen=True, eq=False)
+class Progress:
+    """A stretch of a trial: its fits and points, the batches still needed, and the time so far."""
+
+    fits: tuple[Fitted, ...] = ()
+    batches: tuple[tuple[Position, Batch], ...] = ()
+    seconds: float = 0.0
+    points: tuple[Point, ...] = ()

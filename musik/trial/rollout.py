@@ -1,0 +1,151 @@
+"""Running one shard of a collect's episodes."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from musik import imports
+from musik.algorithms.interface import Position, Rollout
+from musik.envs.simulator import Simulator, shard_sizes
+from musik.errors import MusikError
+from musik.learning.batch import Batch
+from musik.learning.policies import WHOLE, Cover, Share
+from musik.trial.instance import Instance
+
+_SELF_BALANCING = 128  # A shard of this many episodes has room for its own order of turns.
+
+
+class _Episodes:
+    """A shard in progress: where each episode is now, and the rows that were kept."""
+
+    def __init__(self, simulator: Simulator, shard: "Shard", rng: np.random.Generator) -> None:
+        instance, size = shard.instance, shard.size
+        self._simulator, self._instance, self._shard = simulator, instance, shard
+        self._reward = imports.resolve(instance.reward) if instance.reward else None
+        self.observations = simulator.reset(size, instance.spaces, int(rng.integers(2**31 - size)))
+        self.running, self.ended, self.layer = np.ones(size, bool), np.zeros(size, bool), 0
+        self.members = _members(shard.rollout.roll_in, size, rng)
+        self.kept: list[dict[str, np.ndarray]] = []
+
+    def _step(self, actions: np.ndarray) -> np.ndarray:
+        own = None
+        if self._reward:
+            spaces = self._instance.spaces
+            own = self._reward(
+                spaces.decode(self.observations), actions + spaces.first_action, self.layer
+            )
+            own = np.where(self.running, np.asarray(own, np.float64), 0.0)
+            if own.shape != actions.shape or not np.isfinite(own).all():
+                raise MusikError(
+                    "the reward function must return one finite number per observation"
+                )
+        self.observations, rewards, self.running = self._simulator.step(actions)
+        self.layer += 1
+        if self.layer < self._instance.horizon:  # Ending at the horizon is no event: all do.
+            self.ended = ~self.running
+        return rewards if own is None else own
+
+    def keep_step(self, actions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Act, and keep a row for each running episode. Returns those episodes, and all rewards."""
+        live, wanted = np.flatnonzero(self.running), self._shard.rollout.fields
+        row = {"action": actions[live], "member": self.members[live]}
+        row |= {"layer": np.full(len(live), self.layer), "episode": self._shard.first + live}
+        if "obs" in wanted:
+            row["obs"] = self.observations[live]  # Indexing copies, as environments reuse buffers.
+        rewards = self._step(actions) if len(live) else np.zeros(len(actions))
+        row |= {"reward": rewards[live], "next_ended": self.ended[live]}
+        if "next_obs" in wanted:
+            row["next_obs"] = self.observations[live]
+        self.kept.append(row)
+        return live, rewards
+
+    def follow(self, cover: Cover, members: np.ndarray, keep_from: int | None = None) -> np.ndarray:
+        """Act by ``cover`` until its rules or the episodes run out, and sum the rewards."""
+        index, returns = members, np.zeros(len(members))
+        for step in range(len(cover.rules)):
+            if not self.running.any():
+                break
+            actions, index = cover.act(step, self.observations, members, index)
+            kept = keep_from is not None and step >= keep_from
+            returns += self.keep_step(actions)[1] if kept else self._step(actions)
+        return returns
+
+
+def _members(cover: Cover, size: int, rng: np.random.Generator) -> np.ndarray:
+    if cover.shares is None:
+        return rng.integers(cover.size, size=size)
+    points = (np.arange(size) + rng.random()) / size  # Systematic: counts are right to within one.
+    return rng.permutation(cover.shares.cumsum()[:-1].searchsorted(points, side="right"))
+
+
+class Collected(NamedTuple):
+    """A shard's rows, the steps that it took, and anything that the user should be told."""
+
+    batch: Batch
+    steps: int
+    notes: frozenset[str]
+
+
+@dataclass(frozen=True, eq=False)
+class Shard:
+    """Episodes ``first`` to ``first + size`` of a collect: number ``number`` of its ``count``."""
+
+    instance: Instance
+    position: Position
+    rollout: Rollout
+    number: int
+    count: int
+    first: int
+    size: int
+
+    def run(self, simulator: Simulator) -> Collected:
+        """Run the episodes, and keep the fields that the rollout asks for."""
+        before = simulator.steps
+        batch = self._collect(
+            simulator, self.instance.rng("collect", (*self.position, self.number))
+        )
+        return Collected(batch, simulator.steps - before, frozenset(simulator.notes))
+
+    def _share(self) -> Share:
+        if self.count == 1 or max(self.size, self.first // max(self.number, 1)) >= _SELF_BALANCING:
+            return WHOLE
+        seed = int(self.instance.rng("turns", self.position).integers(2**62))
+        return Share(self.number, self.count, seed)
+
+    def _collect(self, simulator: Simulator, rng: np.random.Generator) -> Batch:
+        rollout, size, actions = self.rollout, self.size, self.instance.spaces.actions
+        episodes = _Episodes(simulator, self, rng)
+        episodes.follow(rollout.roll_in, episodes.members, rollout.keep_from)
+
+        for step in range(rollout.steps):
+            chosen, running = rng.integers(actions, size=size), episodes.running
+            if rollout.balanced and not step and running.any():
+                seen = episodes.observations[running]
+                chosen[running] = rollout.balanced.act(seen, actions, rng, self._share())
+            live, rewards = episodes.keep_step(chosen)
+            if rollout.roll_out and step == rollout.steps - 1:
+                index, row = _members(rollout.roll_out, size, rng), episodes.kept[-1]
+                row["returns"] = (rewards + episodes.follow(rollout.roll_out, index))[live]
+                row |= {"index": index[live], "last_obs": episodes.observations[live]}
+                row["last_ended"] = episodes.ended[live]
+        if not episodes.kept:  # Every episode ended first. A step of none gives empty fields.
+            episodes.running = np.zeros(size, bool)
+            episodes.keep_step(np.zeros(size, np.int64))
+
+        names = {"action", *rollout.fields} - {"launched"}
+        fields = {name: np.concatenate([row[name] for row in episodes.kept]) for name in names}
+        if not all(np.isfinite(array).all() for array in fields.values()):
+            raise MusikError("the environment returned an observation that is NaN or infinite")
+        return Batch(**fields, launched=episodes.members[: size * ("launched" in rollout.fields)])
+
+
+def shards(
+    instance: Instance, position: Position, rollout: Rollout, episodes: int
+) -> Iterator[Shard]:
+    """A collect's shards. They do not depend on the number of workers, so neither do results."""
+    sizes, first = shard_sizes(instance.source, episodes), 0
+    for number, size in enumerate(sizes):
+        yield Shard(instance, position, rollout, number, len(sizes), first, size)
+        first += size

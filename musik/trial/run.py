@@ -1,0 +1,113 @@
+"""A trial from start to verdict. This is the one way that a trial runs, on every backend."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from musik.algorithms.interface import Lab, Outcome, Position
+from musik.errors import Failure
+from musik.trial.audit import Audit
+from musik.trial.clock import Clock, Expired
+from musik.trial.evaluation import Evaluator, tally_moves
+from musik.trial.instance import Instance
+from musik.trial.jobs import Site
+from musik.trial.lab import TrialLab
+from musik.trial.progress import Fitted, Point, Progress
+
+
+@dataclass(frozen=True)
+class Setup:
+    """What a trial starts from.
+
+    Attributes:
+        epsilon: The audit's.
+        draws: Keys the evaluation's random numbers.
+        traced: Whether the outcome will be kept, with its graph and its policy's path.
+    """
+
+    instance: Instance
+    learn: Callable[[Lab], Outcome]
+    states: int
+    episodes: int
+    planning_episodes: int
+    target_return: float | None
+    max_eval_episodes: int
+    epsilon: float
+    draws: int
+    traced: bool
+    time_limit: float
+
+
+@dataclass
+class Result:
+    """How a trial ended. The last point of ``curve`` is the final policy's, if it has one."""
+
+    failure: Failure | None = None
+    layers: dict[Position, Fitted] = field(default_factory=dict)
+    curve: list[Point] = field(default_factory=list)
+    notes: set[str] = field(default_factory=set)
+    seconds: float = 0.0
+    outcome: Outcome | None = None
+    path: np.ndarray | None = None
+    optimum: float | None = None
+    audit: Audit | None = None
+
+
+def out_of_time(limit: float) -> Failure:
+    """The failure of a trial that took longer than ``limit``."""
+    return Failure(f"it passed the time limit of {limit:g} s")
+
+
+def _graph(lab: TrialLab, outcome: Outcome) -> np.ndarray | None:
+    tallies = []
+    for layer, data in outcome.transitions.items():
+        batch = lab.held(data)
+        rows = np.flatnonzero(batch.layer == layer) if len(batch.layer) else np.arange(len(batch))
+        tallies.append(tally_moves(layer, batch, rows, outcome.decoders))
+    return np.vstack(tallies) if tallies else None
+
+
+def _learn_and_judge(setup: Setup, lab: TrialLab, site: Site) -> Result:
+    evaluator = Evaluator(
+        setup.instance,
+        lab.play,
+        lambda: site.runner.simulator(setup.instance).known_mdp(),
+        target=setup.target_return,
+        cap=setup.max_eval_episodes,
+        epsilon=setup.epsilon,
+        draws=setup.draws,
+    )
+    lab.evaluate = evaluator.on_the_way
+    outcome = setup.learn(lab)
+    audit = evaluator.audit(outcome)
+    if outcome.policy is not None:
+        lab.curve.append(evaluator.at_the_end(outcome.policy, lab.used, audit, setup.traced))
+    if setup.traced and outcome.graph is None:
+        outcome.graph = _graph(lab, outcome)
+    return Result(
+        outcome=replace(outcome, transitions={}),
+        path=evaluator.path(outcome.decoders),
+        optimum=evaluator.optimum,
+        audit=audit,
+    )
+
+
+def run(setup: Setup, site: Site, saved: Sequence[Progress] | None) -> Result:
+    """Run a trial from its ``saved`` stretches. What it raises is its own fault and no other's."""
+    clock = Clock(setup.time_limit, site.fatal, max((p.seconds for p in saved or ()), default=0.0))
+    budget = setup.episodes, setup.planning_episodes
+    lab = TrialLab(setup.instance, setup.states, *budget, site, clock, saved)
+    try:
+        with clock.running():
+            result = _learn_and_judge(setup, lab, site)
+    except Expired:
+        result = Result(out_of_time(setup.time_limit))
+    except (Exception, SystemExit) as error:
+        result = Result(Failure.of(error))
+    finally:
+        site.runner.close()
+        lab.__dict__.pop("evaluate", None)  # It refers back to the Lab, which holds the batches.
+    return replace(
+        result, layers=lab.layers, curve=lab.curve, notes=lab.notes, seconds=clock.seconds
+    )
