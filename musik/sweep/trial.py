@@ -72,7 +72,7 @@ class Trial:
 
     def setup(self, execution: Execution) -> Setup:
         """What a worker starts from."""
-        learner = self.algorithm, self.preset, identity(self.settings), self.states
+        learner = self.algorithm, self.preset, sorted(identity(self.settings).items()), self.states
         return Setup(
             instance=Instance(self.source, self.horizon, self.seed, self.spaces, self.reward),
             learn=self.learn,
