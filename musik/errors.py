@@ -66,6 +66,11 @@ def _place(error: BaseException) -> str:
     return own[-1] if own else ""
 
 
+def is_placed(error: BaseException) -> bool:
+    """Whether ``error`` came from the user's code."""
+    return isinstance(error, SyntaxError) or bool(_place(error))
+
+
 def describe(error: BaseException) -> str:
     """One line that says what went wrong, and where if that was in the user's code."""
     text = " ".join(str(error).split())[:1000]

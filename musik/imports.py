@@ -1,46 +1,92 @@
 """Finding the user's own code from a ``module:name`` string."""
 
+import functools
 import importlib
 import os
 import re
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Container
+from pathlib import Path
 from typing import Any
 
-from musik.errors import InputError, describe
+from musik import seeding
+from musik.errors import InputError, describe, is_users
+
+GIVEN: dict[str, Callable[..., Any]] = {}
+"""What was passed as an object and cannot be imported, such as a notebook's function."""
+
+
+def _refuse_if_shadowed(name: str, reference: str) -> None:
+    top = name.partition(".")[0]
+    local = next(
+        (file for file in (f"{top}.py", f"{top}/__init__.py") if Path(file).exists()), None
+    )
+    found = getattr(sys.modules.get(top), "__file__", None) or ""
+    standard = top in sys.stdlib_module_names or top == "test"
+    if local and top in sys.modules and not (found and is_users(found)):
+        raise InputError(
+            f"{reference!r}: your {local} is shadowed by "
+            f"{'the standard library module' if standard else 'the installed package'} {top}"
+            f"{f' ({found})' * bool(found)}; rename your file"
+        )
 
 
 def import_module(name: str, reference: str) -> Any:
-    """Import ``name``, looking in the current folder too, as ``python -m`` would."""
+    """Import ``name``, looking in the current folder too, after Python's own path."""
     if not re.fullmatch(r"\w+(\.\w+)*", name) or name.endswith(".py"):
         raise InputError(
             f"{reference!r}: write module:name, where module is importable "
             "(my_env:make for the file my_env.py in the current folder)"
         )
-    if name not in sys.modules:
-        if os.getcwd() not in sys.path:
-            sys.path.append(os.getcwd())
-        importlib.invalidate_caches()
+    if name in sys.modules:
+        return sys.modules[name]
+    if os.getcwd() not in sys.path:
+        sys.path.append(os.getcwd())
+    importlib.invalidate_caches()
     try:
-        return importlib.import_module(name)
-    except Exception as error:
-        raise InputError(f"{reference!r}: cannot import {name}: {describe(error)}") from None
+        with seeding.seeded(0):  # What it draws as it loads is then the same in every process.
+            return importlib.import_module(name)
+    except (Exception, SystemExit) as error:
+        _refuse_if_shadowed(name, reference)
+        raise InputError(f"{reference!r}: cannot import {name}: {describe(error)}") from error
 
 
 def resolve(reference: str) -> Callable[..., Any]:
     """The function or class that ``module:name`` names."""
+    if reference in GIVEN:
+        return GIVEN[reference]
     module, _, name = reference.partition(":")
     found = getattr(import_module(module, reference), name, None)
+    if not callable(found) or module in sys.stdlib_module_names:
+        _refuse_if_shadowed(module, reference)
     if not callable(found):
         raise InputError(f"{reference!r}: module {module} has no function or class named {name!r}")
     return found
 
 
-def reference_to(field: str, value: object) -> str:
-    """The ``module:name`` of a top-level function. A string passes through."""
+def importable(value: object) -> str | None:
+    """The ``module:name`` under which another process could import ``value``, if there is one."""
+    module, name = getattr(value, "__module__", ""), getattr(value, "__qualname__", "")
+    home = sys.modules.get(module)
+    found = module != "__main__" and getattr(home, "__file__", None) and getattr(home, name, None)
+    return f"{module}:{name}" if found is value else None
+
+
+def reference_to(field: str, value: object, taken: Container[str] = ()) -> str:
+    """The ``module:name`` of a function or class, and none of ``taken``. Text passes through."""
     if isinstance(value, str):
         return value.strip()
-    module, name = getattr(value, "__module__", ""), getattr(value, "__qualname__", "")
-    if not callable(value) or getattr(sys.modules.get(module), name, None) is not value:
-        raise InputError(f"{field}: takes a name, 'module:name' or a module's top-level function")
-    return f"{module}:{name}"
+    if not callable(value):
+        raise InputError(f"{field}: takes a name, 'module:name', a function or a class")
+    if reference := importable(value):
+        return reference
+    named = value.func if isinstance(value, functools.partial) else value
+    name = getattr(named, "__name__", type(named).__name__)
+    reference = f"{getattr(named, '__module__', '__main__')}:{name}"
+    if getattr(sys.modules["__main__"], name, None) is value and reference not in taken:
+        return reference
+    reference += "()"
+    while reference in taken:
+        reference += "′"
+    GIVEN[reference] = value
+    return reference

@@ -1,5 +1,7 @@
 """Values as people type them, on the command line or in a spec."""
 
+import ast
+import contextlib
 import json
 import math
 import os
@@ -15,6 +17,7 @@ _NUMBER = re.compile(r"([+-]?(?:\d+(?:_\d+)*\.?\d*|\.\d+)(?:e[+-]?\d{1,3})?) ?([
 _MULTIPLIERS = {"": 1, "k": 1000, "m": 1_000_000}
 _BOOLEANS = {"true": True, "yes": True, "on": True, "1": True}
 _BOOLEANS |= {"false": False, "no": False, "off": False, "0": False}
+_WORDS = {word: b for word, b in _BOOLEANS.items() if word.isalpha()} | {"none": None, "null": None}
 
 
 def _decimal(value: object) -> Decimal | None:
@@ -130,12 +133,41 @@ def integers(field: str, value: object, low: int, high: int, most: int) -> list[
     return list(found)
 
 
+def _value(node: ast.expr) -> Any:
+    if isinstance(node, ast.Name):
+        return _WORDS.get(node.id.lower(), node.id)
+    if isinstance(node, ast.Tuple | ast.List):
+        return (tuple if isinstance(node, ast.Tuple) else list)(map(_value, node.elts))
+    if isinstance(node, ast.Dict) and all(node.keys):
+        return dict(
+            zip(map(_value, filter(None, node.keys)), map(_value, node.values), strict=True)
+        )
+    if not isinstance(plain := ast.literal_eval(node), str | int | float | None):
+        raise ValueError(plain)
+    return plain
+
+
 def literal(value: str) -> Any:
-    """An argument for an outside environment: a boolean, null, number, JSON value or string."""
-    word = value.strip().lower()
-    if word in ("true", "false", "none", "null"):
-        return {"true": True, "false": False}.get(word)
-    try:
+    """An argument for an environment, as a person means it. Quotes keep it text."""
+    written = value.strip()
+    if written.lower() in _WORDS:
+        return _WORDS[written.lower()]
+    with contextlib.suppress(ValueError, RecursionError):
         return json.loads(value, parse_constant=str)
-    except (ValueError, RecursionError):
-        return value
+    number = _NUMBER.fullmatch(written.lower())
+    if written[:1] in tuple("([{'\"") or (number and not number[2]):
+        with contextlib.suppress(ValueError, SyntaxError, TypeError, RecursionError, MemoryError):
+            return _value(ast.parse(written, mode="eval").body)
+    return value
+
+
+def literals(value: str) -> list[Any]:
+    """Comma-separated arguments. A comma within brackets or quotes separates nothing."""
+    items, depth = [""], 0
+    for token in re.findall(r"""(?<!\w)"[^"]*"|(?<!\w)'[^']*'|.""", value, re.DOTALL):
+        depth += (token in tuple("([{")) - (token in tuple(")]}"))
+        if token == "," and depth <= 0:
+            items.append("")
+        else:
+            items[-1] += token
+    return [literal(item.strip()) for item in items if item.strip()]

@@ -41,6 +41,7 @@ def listed(cli, content):
     [
         CLEAN.encode("utf-8-sig"),
         CLEAN.encode("utf-16"),
+        (CLEAN + "[set] # “très” l'été").encode("cp1252"),
         codecs.BOM_UTF16_BE + CLEAN.encode("utf-16-be"),
         CLEAN.encode("utf-16-le"),
         CLEAN.replace("\n", "\r\n"),
@@ -143,7 +144,7 @@ def test_bad_flags_exit_2_before_anything_starts(cli, flags, message):
         (CLEAN.replace('"paper"', "“paper”"), "straight quotes"),
         (CLEAN + "Seeds = 4", "given twice"),
         (CLEAN + "[planning_episodes]\n25 = 100", "no entry for horizon 10"),
-        (CLEAN.encode("latin-1"), "line 1 is not UTF-8"),
+        ((CLEAN + "out = 'r#é'").encode("cp1252"), "line 7 is not UTF-8"),
         ("", "horizons: missing"),
         pytest.param("#" * (1 << 21), "larger than 1 MiB", id="huge"),
         pytest.param("a = " + "[" * 5000, "not valid TOML", id="deep"),

@@ -9,6 +9,7 @@ import worlds
 
 import musik
 from musik.algorithms import ALGORITHMS
+from musik.envs.outside.build import identify
 from musik.envs.simulator import Simulator
 from musik.envs.source import EnvSource
 
@@ -21,8 +22,8 @@ SOURCES = [("worlds:ledge", {"mode": mode}) for mode in MODES] + [("Ledge-v0", {
 @pytest.mark.parametrize(("name", "args"), SOURCES)
 def test_an_ended_episode_is_absorbing_and_no_new_one_leaks_in(name, args, truncate):
     source = EnvSource.find(name, args | {"kind": "discrete", "truncate": truncate})
-    simulator = Simulator(source, 4, 0)
-    assert list(simulator.reset(3, simulator.prepare(3), 0)) == [0, 0, 0]
+    simulator = Simulator(identify(source, 4, 0), 4, 0)
+    assert list(simulator.reset(3, simulator.spaces(), 0)) == [0, 0, 0]
     plans = np.array([[1, 1, 1, 1], [0, 0, 1, 1], [0, 1, 2, 0]])
     observations, rewards, running = np.array([simulator.step(a) for a in plans.T]).transpose(
         1, 2, 0
@@ -76,9 +77,9 @@ def test_solved_is_null_without_an_optimum_or_a_target(cli):
     ("env", "message"),
     [
         ("Pendulum-v1", "continuous"),
-        ("Blackjack-v1", "Box or Discrete"),
         ("frozenlake-v2", "Did you mean 'FrozenLake-v1'"),
-        ("worlds:not_vectorised", "VectorEnv"),
+        ("worlds:fixed_vector", "must take num_envs"),
+        ("worlds:not_an_env", "gave a str, which is not a gymnasium.Env"),
         ("worlds:missing", "no function or class named 'missing'"),
         ("no_such_module:make", "cannot import no_such_module"),
         ("worlds.py:ledge", "write module:name"),

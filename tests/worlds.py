@@ -112,8 +112,12 @@ def ledge(num_envs, horizon, seed, mode="NEXT_STEP", **args):
     return SyncVectorEnv(copies, autoreset_mode=AutoresetMode[mode])
 
 
-def not_vectorised(num_envs, horizon, seed):
-    return Ledge(horizon)
+def fixed_vector(horizon):
+    return ledge(2, horizon, 0)
+
+
+def not_an_env():
+    return "FrozenLake-v1"
 
 
 def last_in_state_one(observations, actions, layer):

@@ -6,6 +6,10 @@ from dataclasses import dataclass
 from pathlib import Path
 
 DEFAULT_GPU_SHARE = 0.25
+NO_CUDA = (
+    "torch cannot use CUDA, so fits that take a GPU share run on the CPU and are recorded so; "
+    "install a CUDA build of torch there, or pass --gpu-share 0"
+)
 
 
 @dataclass(frozen=True)

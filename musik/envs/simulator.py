@@ -1,22 +1,31 @@
 """Any supported environment as batches of fixed-length episodes.
 
-An episode that terminates or is truncated stays in an absorbing state that pays nothing. What a
-vector environment emits for it afterwards belongs to a new episode and is never passed on.
+An episode that terminates or is truncated stays in an absorbing state that pays nothing.
 """
 
-from collections import OrderedDict
+import contextlib
+import itertools
 from typing import Any, NamedTuple
 
 import gymnasium
 import numpy as np
-from gymnasium.vector import AutoresetMode, VectorEnv
+from gymnasium.vector import SyncVectorEnv
 
 from musik.envs.block_mdp import BlockMDP
-from musik.envs.source import EnvSource
+from musik.envs.outside import generators
+from musik.envs.outside.build import build
+from musik.envs.outside.steps import Moved, Singles, Vector
+from musik.envs.source import EnvSource, Form
 from musik.envs.spaces import Spaces
 from musik.errors import InputError, MusikError
 
-_KEPT_SIZES = 12
+MAX_PROCESSES = 8
+_TABLES_SHARD = 1024
+_UNSPLIT, _LEAST_SHARD, _SHARDS = 64, 16, 16
+_BLURRED = (
+    "some observations differ by too little for their size, and the learner's float32 makes them "
+    "equal; subtract any large offset in the environment"
+)
 
 
 class Step(NamedTuple):
@@ -28,98 +37,147 @@ class Step(NamedTuple):
 
 
 def shard_sizes(source: EnvSource, episodes: int) -> list[int]:
-    """How a collect is split. Random numbers are keyed by shard, so a change alters results."""
-    size = 1024 if source.gym_spec is None else 128
+    """How a collect is split. Random numbers are keyed by shard, so a change alters results.
+
+    A user's simulator may be slow, so its shards are small enough to occupy many workers. Their
+    size is a power of two, as are the vector environments that are kept for them.
+    """
+    size = _TABLES_SHARD
+    if source.form is not Form.TABLES:
+        most = min(source.max_copies, MAX_PROCESSES if source.form is Form.PROCESS else 128)
+        if source.form is Form.VECTOR:  # With the smaller vectors, they are twice as many.
+            most = 1 << (source.max_copies + 1).bit_length() - 2
+        size = _UNSPLIT if episodes < _UNSPLIT else max(episodes // _SHARDS, _LEAST_SHARD)
+        size = min(1 << size.bit_length() - 1, most)
     return [min(size, episodes - first) for first in range(0, episodes, size)]
 
 
+def spaces_of(env: Any) -> tuple[gymnasium.Space, gymnasium.Space]:
+    """The observation and action spaces of one episode."""
+    prefix = "" if isinstance(env, gymnasium.Env) else "single_"
+    try:
+        return getattr(env, f"{prefix}observation_space"), getattr(env, f"{prefix}action_space")
+    except AttributeError as error:
+        raise InputError(f"it has no {error.name}; set it in __init__") from None
+
+
 class Simulator:
-    """One problem instance, which runs exactly as many episodes as it is asked for."""
+    """One problem instance, which runs exactly as many episodes as it is asked for.
+
+    Attributes:
+        exact: The latest observations of the running episodes, in their own precision.
+        notes: What the user should be told.
+    """
 
     def __init__(self, source: EnvSource, horizon: int, seed: int) -> None:
         self.source, self.horizon, self.seed = source, horizon, seed
-        self._vectors: OrderedDict[int, VectorEnv] = OrderedDict()
-        self._singles: list[gymnasium.Env] = []
-        self._running = np.zeros(0, bool)
         self.steps = 0
         self.notes: set[str] = set()
+        self._built: dict[tuple[int, int], Any] = {}
+        self._declared: Spaces | None = None
 
-    def _vector(self, size: int) -> VectorEnv:
-        if size not in self._vectors:
-            self._vectors[size] = self.source.make_vector(size, self.horizon, self.seed)
-            if len(self._vectors) > _KEPT_SIZES:
-                self._vectors.popitem(last=False)[1].close()
-        self._vectors.move_to_end(size)
-        return self._vectors[size]
+    def env(self, size: int = 1, copy: int = 0) -> Any:
+        """An environment of ``size`` episodes. It is built once, and kept."""
+        if (size, copy) not in self._built:
+            if self.source.form is Form.TABLES and len(self._built) > 12:
+                self.close()
+            self._built[size, copy] = build(self.source, size, self.horizon, self.seed)
+        env = self._built[size, copy]
+        # A plain SyncVectorEnv would only cast the observations, and step past an episode's end.
+        return env.envs[0] if type(env) is SyncVectorEnv else env
 
-    def prepare(self, size: int) -> Spaces:
-        """Build what a batch of ``size`` needs, without starting an episode."""
-        if self.source.gym_spec is None:
-            env = self._vector(size)
-            return Spaces.of(env.single_observation_space, env.single_action_space)
-        self._singles += [self.source.make_single() for _ in range(size - len(self._singles))]
-        return Spaces.of(self._singles[0].observation_space, self._singles[0].action_space)
+    def spaces(self, size: int = 1) -> Spaces:
+        """As the environment declares them."""
+        self._declared = self._declared or Spaces.of(*spaces_of(self.env(size)))
+        return self._declared
 
     def known_mdp(self) -> BlockMDP | None:
         """The environment itself, for audits, if its latent dynamics are known."""
-        env = self._vector(1) if self.source.gym_spec is None else None
+        env = self.env() if self.source.form in (Form.TABLES, Form.VECTOR) else None
         return env if isinstance(env, BlockMDP) else None
+
+    def note_time_limit(self) -> None:
+        """The environment cuts episodes short."""
+        remedy = (
+            f"pass --env-arg max_episode_steps={self.horizon}"
+            if self.source.gym_spec
+            else "raise that limit"
+        )
+        self.notes.add(
+            f"env {self.source.name}: its own time limit is below the horizon of {self.horizon}, "
+            f"so episodes are truncated and earn nothing more; {remedy}, or lower the horizon"
+        )
+
+    def _envs(self, size: int) -> list[Any]:
+        if self.source.form is Form.TABLES:
+            return [self.env(size)]
+        if self.source.form is Form.VECTOR:
+            return [self.env(1 << bit) for bit in range(size.bit_length()) if size >> bit & 1]
+        return [self.env(1, copy) for copy in range(size)]
+
+    def _narrow(self, parts: list[np.ndarray]) -> np.ndarray:
+        self.exact = exact = parts[0] if len(parts) == 1 else np.concatenate(parts)
+        rows = self._spaces.narrow(exact)
+        if exact.ndim == 2 and exact.itemsize == 8 and np.abs(rows).max(initial=0) > 1e4:
+            before, after = (np.diff(np.sort(x, axis=0), axis=0) for x in (exact, rows))
+            if ((after == 0) & (before > 1e-3)).any():
+                self.notes.add(f"env {self.source.name}: {_BLURRED}")
+        return rows
 
     def reset(self, size: int, spaces: Spaces, seed: int) -> np.ndarray:
         """Start ``size`` episodes and return their first observations."""
-        if self.prepare(size) != spaces:
-            raise InputError("the environment's spaces must be the same for every seed")
-        self._spaces, self._running = spaces, np.ones(size, bool)
-        if self.source.gym_spec is None:
-            return spaces.encode(self._vector(size).reset(seed=seed)[0])
-        return spaces.encode([self._singles[i].reset(seed=seed + i)[0] for i in range(size)])
+        envs = self._envs(size)
+        if self._declared is not spaces:
+            if not spaces.matches(self.spaces(getattr(envs[0], "num_envs", 1))):
+                raise InputError("the environment's spaces must be the same for every seed")
+            self._declared = spaces
+        self._spaces, self._running, self._layer = spaces, np.ones(size, bool), 0
+        single = isinstance(envs[0], gymnasium.Env)
+        self._blocks: list[Singles | Vector] = (
+            [Singles(envs, spaces)] if single else [Vector(env, spaces) for env in envs]
+        )
+        self._edges = [0, *itertools.accumulate(block.size for block in self._blocks)]
+        for number, env in enumerate(envs if self.source.reseeds else ()):
+            generators.reseed(env, seed + number)
+        starts = zip(self._blocks, self._edges, strict=False)
+        return self._narrow([block.reset(seed + first) for block, first in starts])
 
     def step(self, actions: np.ndarray) -> Step:
         """Act in every episode. For one that ends now, the observation is its last."""
-        running, spaces = self._running, self._spaces
-        live = int(np.count_nonzero(running))
-        self.steps += live
-        step = self._step_vector if self.source.gym_spec is None else self._step_singles
-        raw, rewards, ended = step(actions + spaces.first_action)
-        rewards = np.asarray(rewards, np.float64).reshape(len(running))
-        if live < len(running):
-            rewards = np.where(running, rewards, 0.0)
-            raw = np.array(raw)
-            raw[~running] = spaces.first_symbol
+        running, actions = self._running, actions + self._spaces.first_action
+        parts = [
+            block.step(actions[first:end], running[first:end])
+            for block, (first, end) in zip(
+                self._blocks, itertools.pairwise(self._edges), strict=True
+            )
+            if running[first:end].any()
+        ]
+        moved = (
+            parts[0] if len(parts) == 1 else Moved(*map(np.concatenate, zip(*parts, strict=True)))
+        )
+        rows, rewards, ended = (
+            self._narrow([moved.observations]),
+            moved.rewards,
+            moved.terminated | moved.truncated,
+        )
+        self.steps, self._layer = self.steps + len(rewards), self._layer + 1
         if not np.isfinite(rewards).all():
             raise MusikError("the environment returned a reward that is NaN or infinite")
+        if self._layer < self.horizon and (moved.truncated > moved.terminated).any():
+            self.note_time_limit()
+        if len(rewards) < len(running):
+            rows, rewards, ended = (_spread(x, running) for x in (rows, rewards, ended))
         self._running = running & ~ended
-        return Step(spaces.encode(raw), rewards, self._running)
-
-    def _step_vector(self, actions: np.ndarray) -> tuple[Any, Any, np.ndarray]:
-        env = self._vector(len(actions))
-        raw, rewards, terminated, truncated, info = env.step(actions)
-        ended = np.logical_or(terminated, truncated)
-        if not ended.any():
-            return raw, rewards, ended
-        mode = env.metadata.get("autoreset_mode")
-        finals = info.get("final_obs", info.get("final_observation"))
-        if finals is not None or mode in (AutoresetMode.SAME_STEP, "SameStep"):
-            raw = np.array(raw)  # These rows already show the next episode.
-            for row in np.flatnonzero(ended):
-                raw[row] = self._spaces.first_symbol if finals is None else finals[row]
-        elif mode in (AutoresetMode.DISABLED, "Disabled") and (self._running & ~ended).any():
-            raw, rewards = np.array(raw), np.array(rewards)
-            env.reset(options={"reset_mask": ended.copy()})  # It would refuse the next step.
-        return raw, rewards, ended
-
-    def _step_singles(self, actions: np.ndarray) -> tuple[Any, Any, np.ndarray]:
-        size, spaces = len(actions), self._spaces
-        raw = np.zeros((size, *spaces.shape), np.int64 if spaces.symbols else np.float32)
-        rewards, ended = np.zeros(size), np.zeros(size, bool)
-        for row in np.flatnonzero(self._running).tolist():
-            raw[row], reward, terminated, truncated, _ = self._singles[row].step(int(actions[row]))
-            rewards[row], ended[row] = reward, terminated or truncated
-        return raw, rewards, ended
+        return Step(rows, rewards, self._running)
 
     def close(self) -> None:
-        """Release the environments."""
-        while self._vectors:
-            self._vectors.popitem()[1].close()
-        while self._singles:
-            self._singles.pop().close()
+        """Close every environment, even if one of them fails to."""
+        with contextlib.ExitStack() as stack:
+            while self._built:
+                stack.callback(self._built.popitem()[1].close)
+
+
+def _spread(values: np.ndarray, running: np.ndarray) -> np.ndarray:
+    every = np.zeros((len(running), *values.shape[1:]), values.dtype)
+    every[running] = values
+    return every

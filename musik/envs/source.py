@@ -2,33 +2,52 @@
 
 import dataclasses
 import difflib
+import enum
 import json
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 import gymnasium
 from gymnasium.envs.registration import EnvSpec
-from gymnasium.vector import VectorEnv
 
 from musik import imports, parsing
 from musik.envs import builtin
 from musik.errors import InputError
 
+MAX_COPIES = 256
+
+
+class Form(enum.Enum):
+    """How an environment is built and stepped."""
+
+    TABLES = "a Block MDP with known dynamics"
+    VECTOR = "a vector environment"
+    SINGLE = "one copy for each episode"
+    PROCESS = "one process for each copy"
+
 
 @dataclass(frozen=True)
 class EnvSource:
-    """A built-in name, a Gymnasium id or ``module:factory``.
+    """A built-in name, a Gymnasium id or ``module:name``.
 
     Attributes:
         args: The environment's arguments as canonical JSON.
         gym_spec: For a Gymnasium id, its registry entry, which workers may lack.
+        values: The arguments themselves, in which a tuple is still a tuple.
+        max_copies: The most copies that may be alive in a process.
+        form, legacy_call, reseeds, replays: What ``outside.checks`` found out about it.
     """
 
     name: str
     args: str = "{}"
     gym_spec: EnvSpec | None = field(default=None, compare=False)
+    values: Mapping[str, Any] = field(default_factory=dict, compare=False)
+    max_copies: int = MAX_COPIES
+    form: Form = Form.TABLES
+    legacy_call: bool = False
+    reseeds: bool = False
+    replays: bool = False
 
     @classmethod
     def find(cls, name: str, args: Mapping[str, Any]) -> "EnvSource":
@@ -41,27 +60,31 @@ class EnvSource:
         if own := built_in.get(parsing.fold(name)):
             defaults = dataclasses.asdict(builtin.PROBLEMS[own])
             values = dataclasses.asdict(builtin.configure(own, args))
-            return cls(own, _canonical({k: v for k, v in values.items() if v != defaults[k]}))
+            changed = {key: value for key, value in values.items() if value != defaults[key]}
+            return cls(own, _canonical(changed), values=changed)
 
+        found = cls(name, _canonical(args), values=dict(args))
         module, colon, gym_id = name.rpartition(":")
+        if name in imports.GIVEN:
+            return found
         if colon:  # Either a factory or, as in Gymnasium, a module that registers the id.
             if (
                 hasattr(imports.import_module(module, name), gym_id)
                 or gym_id not in gymnasium.registry
             ):
                 imports.resolve(name)
-                return cls(name, _canonical(args))
-            return cls(name, _canonical(args), gymnasium.registry[gym_id])
+                return found
+            return dataclasses.replace(found, gym_spec=gymnasium.registry[gym_id])
         known = {key.lower(): key for key in [*builtin.PROBLEMS, *gymnasium.registry]}
         if name.lower() not in known:
             nearest = difflib.get_close_matches(name.lower(), known, n=1)
             hint = f" Did you mean {known[nearest[0]]!r}?" if nearest else ""
             raise InputError(
                 f"unknown env {name[:80]!r}.{hint} Accepted: {', '.join(builtin.PROBLEMS)}, "
-                "a registered Gymnasium id, or module:factory"
+                "a registered Gymnasium id, or module:name"
             )
         name = known[name.lower()]
-        return cls(name, _canonical(args), gymnasium.registry[name])
+        return dataclasses.replace(found, name=name, gym_spec=gymnasium.registry[name])
 
     @property
     def states(self) -> int | None:
@@ -70,27 +93,10 @@ class EnvSource:
             return None
         return builtin.configure(self.name, json.loads(self.args)).size()[0]
 
-    def make_vector(self, num_envs: int, horizon: int, seed: int) -> VectorEnv:
-        """Build a built-in environment, or call the user's factory."""
-        args = {"num_envs": num_envs, "horizon": horizon, "seed": seed, **json.loads(self.args)}
-        if self.name in builtin.PROBLEMS:
-            return builtin.make(self.name, **args)
-        env = imports.resolve(self.name)(**args)
-        if not isinstance(env, VectorEnv):
-            raise InputError(
-                f"it returned a {type(env).__name__}, but a factory must return a "
-                "gymnasium.vector.VectorEnv (SyncVectorEnv makes one from single environments)"
-            )
-        if env.num_envs != num_envs:
-            raise InputError(f"asked for num_envs={num_envs}, it returned {env.num_envs}")
-        return env
-
-    def make_single(self) -> gymnasium.Env:
-        """Build one environment of a Gymnasium id."""
-        assert self.gym_spec is not None
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # Gymnasium would repeat its notices for every copy.
-            return gymnasium.make(self.gym_spec, disable_env_checker=True, **json.loads(self.args))
+    @property
+    def tuple_args(self) -> list[str]:
+        """The arguments that are not as their JSON would make them."""
+        return [key for key, plain in json.loads(self.args).items() if plain != self.values[key]]
 
 
 def _canonical(args: Mapping[str, Any]) -> str:

@@ -1,5 +1,6 @@
 """An unfinished trial's fits and live batches, as a numbered file for each stretch of work."""
 
+import contextlib
 import io
 import shutil
 from pathlib import Path
@@ -40,3 +41,14 @@ def load(store: Store, trial_id: str) -> list[bytes]:
 def discard(store: Store, trial_id: str) -> None:
     """Once the trial's result is stored."""
     shutil.rmtree(_folder(store, trial_id), ignore_errors=True)
+
+
+def began(store: Store, trial_id: str) -> float | None:
+    """When the trial's first stretch was written, if it has one."""
+    return min((file.stat().st_mtime for file in _numbered(_folder(store, trial_id))), default=None)
+
+
+def rename(store: Store, former: str, trial_id: str) -> None:
+    """Hand a trial's stretches to another id, unless that has its own."""
+    with contextlib.suppress(OSError):
+        _folder(store, former).rename(_folder(store, trial_id))

@@ -1,12 +1,13 @@
 """Running a trial or a sweep, for the command line and for Python alike."""
 
+import dataclasses
 from collections.abc import Mapping
 from os import PathLike
 from typing import TYPE_CHECKING, Any
 
 import pyarrow.compute as pc
 
-from musik import parsing
+from musik import parsing, signals
 from musik.envs.builtin import MAX_HORIZON
 from musik.errors import InputError, unknown
 from musik.store.folder import Store
@@ -24,11 +25,17 @@ _SWEEP_ONLY = (
     "horizons",
     "seeds",
     "algorithms",
+    "envs",
+    "vary_env_args",
     "search",
     "tolerance",
     "max_episodes",
     "skip_failed",
 )
+
+
+def _tuples(value: Any) -> Any:
+    return tuple(map(_tuples, value)) if isinstance(value, list) else value
 
 
 def _spec(values: dict[str, Any], default_backend: str) -> Spec:
@@ -39,8 +46,10 @@ def _spec(values: dict[str, Any], default_backend: str) -> Spec:
         learned |= {f"{key}s": config[key] for key in ("horizon", "seed", "algorithm")}
         if "decoder" in config["settings"]:
             learned["set"] = {"decoder": config["settings"]["decoder"]}
-        if "env" not in values:
-            learned |= {key: config[key] for key in ("env", "env_args")}
+        if not {"env", "envs"} & values.keys():
+            tuples = {key: _tuples(config["env_args"][key]) for key in config.get("tuple_args", ())}
+            learned |= {"env": config["env"], "env_args": config["env_args"] | tuples}
+            learned["max_copies"] = config.get("max_copies")
         values = merge(learned, values)
     return parse_spec(values, default_backend)
 
@@ -53,6 +62,7 @@ def sweep_spec(
     return _spec(merge(written, options), "ray")
 
 
+@signals.stoppable()
 def run_sweep(
     spec: str | PathLike[str] | Mapping[str, Any] | None = None, **options: Any
 ) -> "pd.DataFrame":
@@ -69,11 +79,12 @@ def run_sweep(
     checked = sweep_spec(spec, options)
     if checked.execution.out is None:
         raise InputError("out: missing; give the folder for the results")
-    agenda, _ = drive(checked, expand(checked))
+    agenda, _ = drive(checked, expand(checked, checked.execution.out))
     trials = Store(checked.execution.out).table("trials").to_pandas()
     return trials[trials["trial_id"].isin(agenda.done)].reset_index(drop=True)
 
 
+@signals.stoppable()
 def run_trial(
     horizon: int | None = None,
     episodes: int | str | None = None,
@@ -121,7 +132,7 @@ def run_trial(
         if len(listed) > 1:
             raise InputError(f"{key}: a run takes one value; use a sweep for several")
 
-    (trial,) = expand(spec)
+    (trial,) = expand(dataclasses.replace(spec, single=True), spec.execution.out)
     row = drive(spec, [trial])[1]
     if spec.execution.out:
         store = Store(spec.execution.out)

@@ -1,6 +1,7 @@
 """The driver: hands out what is missing of a sweep, and is the only process that writes results."""
 
 import contextlib
+import dataclasses
 import logging
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -9,6 +10,7 @@ from musik import signals
 from musik.backends.interface import Assignment, Backend
 from musik.backends.local import local_backend
 from musik.backends.ray.start import ray_backend
+from musik.envs.outside import fingerprint
 from musik.errors import Failure
 from musik.store import checkpoints
 from musik.store.folder import Status, Store
@@ -33,20 +35,14 @@ def agenda_for(spec: Spec, trials: list[Trial], store: Store | None, repair: boo
     return Agenda(spec, trials, stored)
 
 
-def _user_references(agenda: Agenda) -> set[str]:
-    names = set()
-    for trial in agenda.waiting:
-        entry_point = trial.source.gym_spec and trial.source.gym_spec.entry_point
-        if callable(entry_point) and entry_point.__module__ != "__main__":
-            entry_point = f"{entry_point.__module__}:"
-        decoders = [trial.settings, *(trial.cover.decoders.values() if trial.cover else ())]
-        names |= {
-            trial.source.name,
-            trial.reward,
-            entry_point if isinstance(entry_point, str) else None,
-        }
-        names |= {getattr(d, "decoder", None) or getattr(d, "kind", None) for d in decoders}
-    return {name for name in names if name and ":" in name}
+def _adopt_checkpoints(store: Store, trial: Trial) -> None:
+    """Format 1 kept no digest of the user's code. Its checkpoints count if they are the newer."""
+    if trial.code.digest:
+        former = dataclasses.replace(trial, code=trial.code._replace(digest=None)).id
+        if (began := checkpoints.began(store, former)) is not None:
+            files = fingerprint.files(trial.code.references, trial.code.read)
+            if files and all(file.exists() and file.stat().st_mtime < began for file in files):
+                checkpoints.rename(store, former, trial.id)
 
 
 @contextlib.contextmanager
@@ -56,7 +52,10 @@ def _backend(spec: Spec, agenda: Agenda) -> Iterator[Backend]:
             yield backend
     else:
         cluster, limit = spec.execution.cluster, spec.execution.time_limit
-        with ray_backend(cluster, _user_references(agenda), limit) as backend:
+        codes = {trial.code for trial in agenda.waiting}
+        references = {reference for code in codes for reference in code.references}
+        read = {file for code in codes for file in code.read}
+        with ray_backend(cluster, references, read, limit) as backend:
             yield backend
 
 
@@ -69,11 +68,14 @@ class _Driver:
         self._running: dict[str, Trial] = {}
         self._partly_done: dict[str, float] = {}
         self._work_done, self._work = 0, sum(map(cost, agenda.waiting))
-        self._warned: set[str] = set()
+        self._warned = {warning for trial in agenda.waiting for warning in trial.warnings}
         self.last_row: Row | None = None
 
     def _work_for(self, trial: Trial) -> Callable[[Site], Finished]:
-        saved = checkpoints.load(self._store, trial.id) if self._store else []
+        saved = []
+        if self._store:
+            _adopt_checkpoints(self._store, trial)
+            saved = checkpoints.load(self._store, trial.id)
         if saved:
             log.info("%s: resuming after %d checkpoints", trial.id, len(saved))
         return partial(work, trial, self._execution, saved)
@@ -141,7 +143,7 @@ def _write_plan(store: Store | None, agenda: Agenda) -> None:
 
 def drive(spec: Spec, trials: list[Trial]) -> tuple[Agenda, Row | None]:
     """Run the sweep. Returns its agenda, and the last row that it made, if any."""
-    with signals.stoppable(), contextlib.ExitStack() as stack:
+    with contextlib.ExitStack() as stack:
         store = (
             stack.enter_context(Store(spec.execution.out).writing()) if spec.execution.out else None
         )

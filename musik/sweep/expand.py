@@ -2,21 +2,23 @@
 
 import dataclasses
 import itertools
+import logging
 from collections.abc import Iterator
+from pathlib import Path
 
 from musik import imports, parsing, settings
 from musik.algorithms import ALGORITHMS
 from musik.algorithms.settings import CoverSettings, Settings
-from musik.envs.simulator import Simulator
+from musik.envs.outside import fingerprint
 from musik.envs.source import EnvSource
-from musik.envs.spaces import Spaces
-from musik.errors import InputError, describe
+from musik.errors import InputError
 from musik.store.policies import SavedCover, read_cover
 from musik.sweep.spec import Spec
-from musik.sweep.trial import Trial
+from musik.sweep.survey import keeping_traceback, survey
+from musik.sweep.trial import Trial, UserCode
 
+log = logging.getLogger("musik")
 DEFAULT_STATES = 8
-_SEEDS_PROBED = 3
 
 
 def _variants(spec: Spec) -> Iterator[tuple[str, str, Settings]]:
@@ -38,20 +40,6 @@ def _variants(spec: Spec) -> Iterator[tuple[str, str, Settings]]:
             yield name, preset, settings.override(ALGORITHMS[name].presets[preset], changes, "key")
 
 
-def _probe(source: EnvSource, horizon: int, seeds: list[int]) -> Spaces:
-    """The spaces. A factory that fails for only some seeds is left to fail those trials alone."""
-    errors = []
-    for seed in seeds[:_SEEDS_PROBED]:
-        simulator = Simulator(source, horizon, seed)
-        try:
-            return simulator.prepare(1)
-        except Exception as error:
-            errors.append(describe(error))
-        finally:
-            simulator.close()
-    raise InputError(f"env {source.name}: {errors[0]}")
-
-
 def _check_setup(trial: Trial) -> None:
     chosen, spaces, cover = trial.settings, trial.spaces, trial.cover
     planner = chosen.planner if isinstance(chosen, CoverSettings) else None
@@ -63,7 +51,7 @@ def _check_setup(trial: Trial) -> None:
             else "planner: psdp-tabular"
         )
         raise InputError(
-            f"{what} needs Discrete observations, and {trial.source.name}'s are a Box{hint}"
+            f"{what} needs Discrete observations, and {trial.source.name}'s are not{hint}"
         )
     if planner == "psdp-tabular" and trial.states < spaces.symbols:
         raise InputError(
@@ -76,7 +64,7 @@ def _check_setup(trial: Trial) -> None:
         )
     if cover and trial.planning_episodes is not None:
         raise InputError("planning_episodes: on a saved cover, all of episodes is for planning")
-    if cover and (len(cover.covers), cover.spaces) != (trial.horizon, spaces):
+    if cover and (len(cover.covers) != trial.horizon or not cover.spaces.matches(spaces)):
         raise InputError(
             f"cover: it was learned at horizon {len(cover.covers)}, or on other spaces"
         )
@@ -103,46 +91,72 @@ def _first_budget(spec: Spec, trial: Trial) -> int:
     return first
 
 
-def expand(spec: Spec) -> list[Trial]:
-    """The distinct trials of a grid, or the first trial of each search."""
-    source = EnvSource.find(spec.env, spec.env_args)
-    variants = list(dict.fromkeys(_variants(spec)))
-    cover: SavedCover | None = read_cover(spec.cover) if spec.cover else None
-    if spec.reward:
-        imports.resolve(spec.reward)
+def _trials(
+    spec: Spec, source: EnvSource, horizon: int, cover: SavedCover | None
+) -> Iterator[Trial]:
+    """Those of one environment, with one set of arguments, at one horizon."""
+    surveyed = survey(spec, source, horizon)
+    first = surveyed.by_seed[spec.seeds[0]]
+    warnings = (*[f"env {source.name}: {first.seeds}"] * bool(first.seeds), *sorted(first.notes))
+    states = spec.states or source.states or first.spaces.symbols or DEFAULT_STATES
+    for name, preset, chosen in dict.fromkeys(_variants(spec)):
+        decoders = [getattr(d, "kind", None) for d in cover.decoders.values()] if cover else []
+        others = {spec.reward, name, getattr(chosen, "decoder", None), *decoders}
+        references = sorted(other for other in others if other and ":" in other)
+        for reference in references:
+            fingerprint.load(reference)
+        references += fingerprint.references_of(source)
+        read = surveyed.read | fingerprint.read_by(references)
+        base = Trial(
+            algorithm=name,
+            preset=preset,
+            settings=chosen,
+            source=first.source,
+            spaces=first.spaces,
+            horizon=horizon,
+            seed=next(
+                (s for s in spec.seeds if cover and s != cover.config["seed"]), spec.seeds[0]
+            ),
+            episodes=0,
+            planning_episodes=spec.planning_episodes.get(horizon),
+            states=first.spaces.symbols if ALGORITHMS[name].tabular else states,
+            target_return=spec.target_return,
+            max_eval_episodes=spec.max_eval_episodes,
+            reward=spec.reward,
+            cover=cover,
+            code=UserCode(tuple(references), frozenset(read), fingerprint.digest(references, read)),
+            warnings=warnings,
+        )
+        _check_setup(base)
+        for episodes in [_first_budget(spec, base)] if spec.search else spec.episodes[horizon]:
+            base.with_budget(episodes).check()
+            for seed, found in surveyed.by_seed.items():
+                spaces = cover.spaces if cover else found.spaces
+                yield dataclasses.replace(base, episodes=episodes, seed=seed, spaces=spaces)
 
-    trials = []
-    for horizon in spec.horizons:
-        spaces = _probe(source, horizon, spec.seeds)
-        states = spec.states or source.states or spaces.symbols or DEFAULT_STATES
-        for name, preset, chosen in variants:
-            base = Trial(
-                algorithm=name,
-                preset=preset,
-                settings=chosen,
-                source=source,
-                spaces=spaces,
-                horizon=horizon,
-                seed=next(
-                    (s for s in spec.seeds if cover and s != cover.config["seed"]), spec.seeds[0]
-                ),
-                episodes=0,
-                planning_episodes=spec.planning_episodes.get(horizon),
-                states=spaces.symbols if ALGORITHMS[name].tabular else states,
-                target_return=spec.target_return,
-                max_eval_episodes=spec.max_eval_episodes,
-                reward=spec.reward,
-                cover=cover,
-            )
-            _check_setup(base)
-            for episodes in [_first_budget(spec, base)] if spec.search else spec.episodes[horizon]:
-                base.with_budget(episodes).check()
-                trials += [dataclasses.replace(base, episodes=episodes, seed=s) for s in spec.seeds]
 
-    if spec.search:
-        unjudged = spec.target_return is None and (source.states is None or spec.reward)
-        if unjudged or any(getattr(chosen, "planner", "") == "none" for _, _, chosen in variants):
-            raise InputError(
-                "search: it must know when a trial is solved; give a planner and --target-return"
-            )
+def expand(spec: Spec, out: Path | None = None) -> list[Trial]:
+    """The distinct trials of a grid, or the first trial of each search.
+
+    If the user's code fails here, its traceback is kept in ``out``.
+    """
+    with keeping_traceback(out):
+        for name in filter(None, [*spec.envs, spec.reward]):
+            fingerprint.load(name)
+        sources = [EnvSource.find(name, args) for name in spec.envs for args in spec.env_args]
+        cover: SavedCover | None = read_cover(spec.cover) if spec.cover else None
+        if spec.reward:
+            imports.resolve(spec.reward)
+        if spec.search:
+            unknown = spec.reward or any(source.states is None for source in sources)
+            unplanned = any(getattr(c, "planner", "") == "none" for _, _, c in _variants(spec))
+            if unplanned or (unknown and spec.target_return is None):
+                raise InputError(
+                    "search: it must know when a trial is solved; give a planner "
+                    "and --target-return"
+                )
+        distinct = {(s.name, s.args, *s.tuple_args): s for s in sources}.values()
+        trials = [t for s in distinct for h in spec.horizons for t in _trials(spec, s, h, cover)]
+    for warning in dict.fromkeys(warning for trial in trials for warning in trial.warnings):
+        log.warning("warning: %s", warning)
     return trials

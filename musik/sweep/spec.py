@@ -1,6 +1,7 @@
 """What the user asked for, from a spec's keys, flags or keyword arguments, checked."""
 
 import itertools
+import logging
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -11,10 +12,12 @@ from musik import imports, parsing
 from musik.algorithms import ALGORITHMS, PRESETS
 from musik.backends.options import ClusterOptions, available_cpus
 from musik.envs.builtin import MAX_HORIZON
+from musik.envs.source import MAX_COPIES
 from musik.errors import InputError
 from musik.trial.verdict import FIRST_ROUND
 
 T = TypeVar("T")
+log = logging.getLogger("musik")
 
 MAX_TRIALS = 100_000
 MAX_EPISODES = 10**9
@@ -23,11 +26,19 @@ MAX_STATES = 10_000
 
 KEYS = (
     *("horizons", "seeds", "episodes", "algorithms", "preset", "set"),
-    *("env", "env_args", "states", "target_return", "max_eval_episodes", "planning_episodes"),
+    *("env", "envs", "env_args", "vary_env_args", "max_copies"),
+    *("states", "target_return", "max_eval_episodes", "planning_episodes"),
     *("reward_free", "cover", "reward", "search", "tolerance", "max_episodes"),
     *("out", "backend", "address", "cpus", "gpu_share", "wait", "split", "time_limit"),
     *("skip_failed", "save_policies"),
 )
+_SINGULARS = {"env_arg": "env_args", "vary_env_arg": "vary_env_args"}
+_FLAGS = {
+    "set": ("--set", "--set"),
+    "env_args": ("--env-arg", "--vary-env-arg"),
+    "vary_env_args": ("--vary-env-arg", "--vary-env-arg"),
+}
+_RIVALS = {"env": "envs", "envs": "env", "env_args": "vary_env_args", "vary_env_args": "env_args"}
 
 
 @dataclass(frozen=True)
@@ -44,7 +55,10 @@ class Execution:
 
 @dataclass(frozen=True)
 class Spec:
-    """A sweep. ``episodes`` and ``planning_episodes`` are by horizon; ``overrides`` is ``set``."""
+    """A sweep. ``episodes`` and ``planning_episodes`` are by horizon; ``overrides`` is ``set``.
+
+    ``env_args`` has the arguments for each combination of those that vary.
+    """
 
     horizons: list[int]
     seeds: list[int]
@@ -53,8 +67,9 @@ class Spec:
     algorithms: list[str]
     presets: list[str]
     overrides: dict[str, list[Any]]
-    env: str
-    env_args: dict[str, Any]
+    envs: list[str]
+    env_args: list[dict[str, Any]]
+    max_copies: int | None
     states: int | None
     target_return: float | None
     max_eval_episodes: int | None
@@ -64,6 +79,7 @@ class Spec:
     tolerance: float
     max_episodes: int
     execution: Execution
+    single: bool = False
 
 
 def _table(field: str, value: object, parse: Callable[[str], Any]) -> dict[str, Any]:
@@ -75,7 +91,13 @@ def _table(field: str, value: object, parse: Callable[[str], Any]) -> dict[str, 
         key, equals, rest = str(item).partition("=")
         if not isinstance(item, str) or not equals or not key.strip():
             raise InputError(f"{field}: got {str(item)[:80]!r}, but it takes KEY=VALUE")
-        table[key.strip()] = parse(rest)
+        if (key := key.strip()) in table:
+            flag, both = _FLAGS[field]
+            message = (
+                "warning: %s %s is given twice, and the last value is used; to sweep both, use %s"
+            )
+            log.warning(message, flag, key, f"{both} {key}=A,B")
+        table[key] = parse(rest)
     return table
 
 
@@ -91,27 +113,58 @@ def _overrides(value: object) -> dict[str, Any]:
 
 
 def merge(*layers: Mapping[str, Any]) -> dict[str, Any]:
-    """Later layers override earlier ones; within ``set`` and ``env_args``, key by key."""
+    """Later layers override earlier ones; within ``set`` and the environment's arguments, key by
+    key. ``env`` and ``envs`` override each other, as do a fixed and a varied argument."""
     merged: dict[str, Any] = {}
     for layer in layers:
-        seen = set()
+        own: dict[str, Any] = {}
         for written, value in layer.items():
-            key = (
-                "env_args"
-                if parsing.fold(written) == "env_arg"
-                else parsing.choice("key", written, KEYS)
-            )
-            if key in seen:
+            key = _SINGULARS.get(parsing.fold(written)) or parsing.choice("key", written, KEYS)
+            if key in own:
                 raise InputError(f"{key} is given twice, in different spellings")
-            seen.add(key)
-            if value is None:
-                continue
-            if key == "set":
-                value = merged.get(key, {}) | _overrides(value)
-            elif key == "env_args":
-                value = merged.get(key, {}) | _table(key, value, parsing.literal)
-            merged[key] = value
+            if value is not None and key in _FLAGS:
+                parse = parsing.literal if key == "env_args" else parsing.literals
+                value = _overrides(value) if key == "set" else _table(key, value, parse)
+            own[key] = value
+        own = {key: value for key, value in own.items() if value is not None}
+        if "env" in own and "envs" in own:
+            raise InputError("env and envs are both given; give one")
+        if both := own.get("env_args", {}).keys() & own.get("vary_env_args", {}).keys():
+            raise InputError(f"{min(both)} is in both env_args and vary_env_args; give it in one")
+        for key, value in own.items():
+            rival = merged.pop(_RIVALS.get(key, ""), None)
+            if key in _FLAGS and rival:
+                merged[_RIVALS[key]] = {k: v for k, v in rival.items() if k not in value}
+            merged[key] = merged.get(key, {}) | value if key in _FLAGS else value
     return merged
+
+
+def _envs(values: Mapping[str, Any]) -> list[str]:
+    given = (
+        parsing.several("envs", values["envs"])
+        if "envs" in values
+        else [values.get("env", "comblock")]
+    )
+    names: list[str] = []
+    for env in given:
+        names.append(imports.reference_to("env", env, names))
+    return list(dict.fromkeys(names))
+
+
+def _env_args(values: Mapping[str, Any]) -> list[dict[str, Any]]:
+    axes = {}
+    for key, given in values.get("vary_env_args", {}).items():
+        given = parsing.literals(given) if isinstance(given, str) else given
+        given = given.tolist() if hasattr(given, "tolist") else given
+        axes[key] = list(given) if isinstance(given, list | tuple | range) else [given]
+        if not axes[key]:
+            raise InputError(f"vary_env_args: {key} has no values")
+    if math.prod(map(len, axes.values())) > MAX_TRIALS:
+        raise InputError(
+            f"vary_env_args: more than {MAX_TRIALS:,} combinations, which is the limit"
+        )
+    combinations = (zip(axes, each, strict=True) for each in itertools.product(*axes.values()))
+    return [values.get("env_args", {}) | dict(each) for each in combinations]
 
 
 def _by_horizon(
@@ -211,8 +264,9 @@ def parse_spec(values: Mapping[str, Any], default_backend: str) -> Spec:
         algorithms=_names("algorithm", values.get("algorithms", "musik-comp"), ALGORITHMS),
         presets=_names("preset", values.get("preset", "tuned"), PRESETS),
         overrides=overrides,
-        env=imports.reference_to("env", values.get("env", "comblock")),
-        env_args=values.get("env_args", {}),
+        envs=_envs(values),
+        env_args=_env_args(values),
+        max_copies=_optional(values, "max_copies", parsing.integer, 1, MAX_COPIES),
         states=_optional(values, "states", parsing.integer, 1, MAX_STATES),
         target_return=_optional(values, "target_return", parsing.number),
         max_eval_episodes=_optional(
@@ -229,6 +283,7 @@ def parse_spec(values: Mapping[str, Any], default_backend: str) -> Spec:
     )
     count = sum(len(spec.episodes.get(horizon, [0])) for horizon in horizons)
     count *= len(spec.seeds) * len(spec.algorithms) * len(spec.presets)
+    count *= len(spec.envs) * len(spec.env_args)
     count *= math.prod(map(len, overrides.values()))
     if count > MAX_TRIALS:
         raise InputError(

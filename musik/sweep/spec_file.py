@@ -17,14 +17,25 @@ _MARKS = (
 )
 
 
+def _lines(text: str) -> str:
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
 def _decode(raw: bytes) -> str:
     encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8-sig")
     if encoding == "utf-8-sig" and b"\0" in raw[:2]:  # UTF-16 without a mark: TOML starts in ASCII.
         encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
     try:
-        return raw.decode(encoding).replace("\r\n", "\n").replace("\r", "\n")
+        return _lines(raw.decode(encoding))
     except UnicodeDecodeError as error:
-        line = raw.count(b"\n", 0, error.start) + 1
+        # In an old code page. Which one cannot be told, and does not matter within comments.
+        text = _lines(raw.decode("ascii", "replace"))
+        value = re.search(
+            r"""^(?:[^#"'\n]|"[^"\n]*"|'[^'\n]*')*?(?:"[^"\n]*|'[^'\n]*)?\ufffd""", text, re.M
+        )
+        if encoding == "utf-8-sig" and not value:
+            return text
+        line = 1 + text.count("\n", 0, value.end() if value else error.start)
         raise InputError(
             f"line {line} is not {error.encoding.upper()} text; save it as UTF-8"
         ) from None
@@ -53,8 +64,11 @@ def read_spec(path: str | PathLike[str]) -> dict[str, Any]:
             raise InputError(f"it is larger than {MAX_BYTES >> 20} MiB, which is the limit")
         text = _decode(raw)
         try:
-            return tomllib.loads(text)
+            values = tomllib.loads(text)
         except (ValueError, RecursionError) as error:
             raise InputError(_explain(text, error)) from None
+        if "\ufffd" in repr(values):
+            raise InputError("a value is not UTF-8 text; save it as UTF-8")
+        return values
     except (OSError, InputError) as error:
         raise InputError(f"spec {path}: {getattr(error, 'strerror', error)}") from None

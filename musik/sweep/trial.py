@@ -8,12 +8,14 @@ import math
 import zlib
 from dataclasses import dataclass
 from functools import cached_property
+from pathlib import Path
+from typing import NamedTuple
 
 from musik.algorithms import ALGORITHMS
 from musik.algorithms.interface import Lab, Outcome
 from musik.algorithms.planning import plan
 from musik.algorithms.settings import CoverSettings, Settings
-from musik.envs.source import EnvSource
+from musik.envs.source import MAX_COPIES, EnvSource
 from musik.envs.spaces import Spaces
 from musik.errors import InputError
 from musik.settings import identity
@@ -24,6 +26,14 @@ from musik.trial.run import Setup
 from musik.trial.verdict import DEFAULT_CAP
 
 MAX_MEMORY = 16 << 30
+
+
+class UserCode(NamedTuple):
+    """The user's ``module:name`` references in a trial, the files that they read, and a digest."""
+
+    references: tuple[str, ...]
+    read: frozenset[Path]
+    digest: str | None
 
 
 @dataclass(frozen=True)
@@ -44,6 +54,8 @@ class Trial:
     max_eval_episodes: int | None
     reward: str | None
     cover: SavedCover | None
+    code: UserCode
+    warnings: tuple[str, ...]
 
     def config(self) -> str:
         """Everything that can affect the result, as canonical JSON."""
@@ -58,7 +70,12 @@ class Trial:
             "cover": self.cover and self.cover.trial_id,
         }
         # Later keys appear only where they apply, so that the other trials keep their ids.
-        later = {"max_eval_episodes": self.max_eval_episodes}
+        later = {
+            "max_eval_episodes": self.max_eval_episodes,
+            "code": self.code.digest,
+            "tuple_args": self.source.tuple_args or None,
+            "max_copies": self.source.max_copies if self.source.max_copies < MAX_COPIES else None,
+        }
         config |= {key: value for key, value in later.items() if value is not None}
         return json.dumps(config, sort_keys=True)
 

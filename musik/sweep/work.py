@@ -5,6 +5,7 @@ from dataclasses import asdict
 from typing import NamedTuple
 
 from musik import records
+from musik.backends.options import NO_CUDA
 from musik.store.folder import table_file
 from musik.store.policies import policy_file
 from musik.store.schema import SCHEMAS, Row
@@ -12,11 +13,6 @@ from musik.sweep.spec import Execution
 from musik.sweep.trial import Trial
 from musik.trial.jobs import Site
 from musik.trial.run import Result, run
-
-_NO_CUDA = (
-    "fits were given a GPU share, but torch cannot use CUDA on their node, so they ran on its CPU; "
-    "install a CUDA build of torch there, or pass --gpu-share 0"
-)
 
 
 class Finished(NamedTuple):
@@ -87,7 +83,7 @@ def finished(trial: Trial, execution: Execution, result: Result) -> Finished:
         files |= table_file("curves", trial.id, [key | asdict(point) for point in result.curve])
         files |= table_file("trials", trial.id, [row])
     fell_back = any(fit.gpu_share and fit.device == "cpu" for fit in result.layers.values())
-    return Finished(row, files, sorted(result.notes) + [_NO_CUDA] * fell_back)
+    return Finished(row, files, sorted(result.notes) + [f"on a GPU node, {NO_CUDA}"] * fell_back)
 
 
 def work(trial: Trial, execution: Execution, saved: list[bytes], site: Site) -> Finished:

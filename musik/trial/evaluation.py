@@ -80,6 +80,8 @@ class Evaluator:
         rounds = iter(range(2**31))
 
         def play(episodes: int) -> np.ndarray:
+            if episodes > 1 and self._instance.source.replays:  # Only one copy's episodes differ.
+                return np.concatenate([play(1) for _ in range(episodes)])
             number = next(rounds)
             trace = ("layer", "obs", "next_obs", "next_ended") if traced and not number else ()
             rollout = Rollout(policy, ("episode", "reward", *trace), steps=0, keep_from=0)

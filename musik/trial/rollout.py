@@ -1,14 +1,16 @@
 """Running one shard of a collect's episodes."""
 
+import contextlib
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from musik import imports
+from musik import imports, seeding
 from musik.algorithms.interface import Position, Rollout
 from musik.envs.simulator import Simulator, shard_sizes
+from musik.envs.source import Form
 from musik.errors import MusikError
 from musik.learning.batch import Batch
 from musik.learning.policies import WHOLE, Cover, Share
@@ -102,10 +104,12 @@ class Shard:
 
     def run(self, simulator: Simulator) -> Collected:
         """Run the episodes, and keep the fields that the rollout asks for."""
-        before = simulator.steps
-        batch = self._collect(
-            simulator, self.instance.rng("collect", (*self.position, self.number))
-        )
+        instance, position, before = self.instance, (*self.position, self.number), simulator.steps
+        with contextlib.ExitStack() as stack:
+            if instance.source.form is not Form.TABLES or instance.reward:
+                seed = int(instance.rng("globals", position).integers(2**62))
+                stack.enter_context(seeding.seeded(seed))
+            batch = self._collect(simulator, instance.rng("collect", position))
         return Collected(batch, simulator.steps - before, frozenset(simulator.notes))
 
     def _share(self) -> Share:

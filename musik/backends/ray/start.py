@@ -169,12 +169,15 @@ def _joined(address: str, wait: bool) -> Iterator[None]:
 
 @contextlib.contextmanager
 def ray_backend(
-    options: ClusterOptions, references: Iterable[str], time_limit: float | None
+    options: ClusterOptions,
+    references: Iterable[str],
+    read: Iterable[Path],
+    time_limit: float | None,
 ) -> Iterator[Backend]:
     """The backend on the caller's own Ray if one is running, else a joined or an embedded one."""
     own = "ray" in sys.modules and sys.modules["ray"].is_initialized()
     embedded = not own and options.address in (None, "local")
-    parcel = pack(references, with_data=not embedded)
+    parcel = pack(references, read, shared=embedded)
     with contextlib.ExitStack() as stack:
         if embedded:
             stack.enter_context(_embedded(options))
@@ -182,6 +185,6 @@ def ray_backend(
             stack.enter_context(_joined(str(options.address), options.wait))
         from musik.backends.ray.trials import RayBackend
 
-        backend = RayBackend(options, parcel, time_limit)
+        backend = RayBackend(options, parcel, time_limit, embedded)
         stack.callback(backend.close)
         yield backend

@@ -1,0 +1,64 @@
+"""The go-between of a sweep's workers and its driver. It computes nothing, and holds no CPU."""
+
+import asyncio
+import time
+from typing import Any, NamedTuple
+
+import ray
+
+
+class Allowance(NamedTuple):
+    """What a trial may ask Ray for: ``cores``, its own included, and a GPU share for heavy fits."""
+
+    cores: int = 1
+    gpu_share: float = 0.0
+    refused_nodes: tuple[str, ...] = ()
+
+
+class Report(NamedTuple):
+    """From a running trial."""
+
+    key: str
+    fraction_done: float | None = None
+    checkpoint: bytes | None = None
+    warning: str | None = None
+
+
+@ray.remote(num_cpus=0, max_task_retries=-1)  # Calls outlast a link that is down for a while.
+class Inbox:
+    """``terms`` is what every worker needs once: the package versions and the user's code."""
+
+    def __init__(self, terms: list[Any]) -> None:
+        self._terms = terms
+        self._reports: asyncio.Queue[Report] = asyncio.Queue(64)
+        self._usual, self._cores = Allowance(), dict[str, int]()
+        self._began: dict[str, tuple[str, float]] = {}
+
+    async def terms(self) -> list[Any]:
+        """Holds a reference, so that a node fetches them once however many workers it has."""
+        return self._terms
+
+    async def allow(self, usual: Allowance, cores: dict[str, int]) -> None:
+        """From the driver: what trials may use, and which of them may use more cores."""
+        self._usual, self._cores = usual, cores
+
+    async def allowance(self, key: str, starting_on: str | None = None) -> Allowance:
+        """For a trial."""
+        if starting_on:
+            self._began[key] = starting_on, time.monotonic()
+        return self._usual._replace(cores=self._cores.get(key, 1))
+
+    async def whereabouts(self, key: str) -> tuple[str | None, float]:
+        """The node on which a lost trial began, and how many seconds ago."""
+        node, began = self._began.pop(key, (None, time.monotonic()))
+        return node, time.monotonic() - began
+
+    async def post(self, report: Report) -> None:
+        """Waits if the driver is behind."""
+        await self._reports.put(report)
+
+    @ray.method(max_task_retries=0)
+    async def take(self) -> list[Report]:
+        """Waits for a report, and gives all that there are."""
+        first = await self._reports.get()
+        return [first, *(self._reports.get_nowait() for _ in range(self._reports.qsize()))]

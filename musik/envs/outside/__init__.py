@@ -1,0 +1,1 @@
+"""Finding, checking and adapting the environments that users bring."""
