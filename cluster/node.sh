@@ -1,5 +1,6 @@
 #!/usr/bin/env bash
 # Runs one Ray node in the foreground. Ctrl-C or SIGTERM stops this node and no other.
+# A worker whose Ray ends, as it does when the head has given it up for dead, joins again.
 set -euo pipefail
 
 usage() {
@@ -61,9 +62,9 @@ else
   export RAY_AUTH_TOKEN_PATH=$token
 fi
 
-listening() { (: <>"/dev/tcp/$host/$port") 2>/dev/null; }
+listening() { timeout 3 bash -c ": <>/dev/tcp/$host/$port" 2>/dev/null; }
 
-home="" ray=""
+home="" ray="" log=$(mktemp)
 stop() {
   trap '' HUP INT TERM
   if [[ -n $ray ]]; then
@@ -74,7 +75,7 @@ stop() {
     done
     kill -KILL -- "-$ray" 2>/dev/null || true
   fi
-  [[ -z $home ]] || rm -rf "$home"
+  rm -rf "$log" ${home:+"$home"}
 }
 trap stop EXIT
 trap 'exit 129' HUP
@@ -108,8 +109,20 @@ else
   options=(--address="$host:$port")
 fi
 
-set -m # Gives Ray a process group of its own, which is all that stop() ends.
-ray start --block --num-cpus="$cpus" "${options[@]}" "$@" </dev/null &
-ray=$!
-set +m
-wait "$ray"
+joined=false
+while true; do
+  set -m # Gives Ray a process group of its own, which is all that stop() ends.
+  PYTHONUNBUFFERED=1 ray start --block --num-cpus="$cpus" "${options[@]}" "$@" \
+    </dev/null > >(tee "$log") &
+  ray=$!
+  set +m
+  status=0
+  wait "$ray" || status=$?
+  kill -KILL -- "-$ray" 2>/dev/null || true
+  ray=""
+  ! grep -q "Ray runtime started" "$log" || joined=true
+  [[ $role == worker ]] && $joined || exit "$status"
+  echo "This node has dropped out. It joins again as soon as $host:$port answers." >&2
+  sleep 1
+  until listening; do sleep 1; done
+done

@@ -80,6 +80,8 @@ trap 'exit 143' TERM
 
 # One task a node. Each writes a line when it is ready, and stops its Ray when its input ends.
 coproc NODES {
+  # Some releases read these as --exact, and the step would get less than the node's allotment.
+  unset SLURM_CPUS_PER_TASK SRUN_CPUS_PER_TASK SLURM_TRES_PER_TASK
   exec srun --nodes="$SLURM_JOB_NUM_NODES" --ntasks="$SLURM_JOB_NUM_NODES" --ntasks-per-node=1 \
     --whole --cpu-bind=none --export=ALL --input=all --no-kill --kill-on-bad-exit=0 --wait=0 \
     "$root/cluster/slurm-node.sh" "$SLURMD_NODENAME" "$address"

@@ -16,7 +16,7 @@ kuberay_head = "$$(kubectl get pods -l ray.io/cluster=musik,ray.io/node-type=hea
 	-o 'jsonpath={.items[0].metadata.name}')"
 
 .PHONY: image slurm-submit aws-client aws-up aws-sweep aws-fetch aws-down \
-	kuberay-apply kuberay-sweep kuberay-fetch kuberay-delete cluster-check
+	kuberay-apply kuberay-sweep kuberay-fetch kuberay-delete cluster-check test-cluster
 
 image: ## Build the container image, tagged IMAGE
 	docker build -f cluster/Dockerfile -t $(IMAGE) .
@@ -58,3 +58,6 @@ kuberay-delete: ## Delete the KubeRay cluster, and keep its results volume
 
 cluster-check: $(VENV) ## Check the launch files, offline
 	$(BIN)/pytest tests/test_cluster_files.py
+
+test-cluster: $(VENV) ## Test on two hosts and a real Slurm, in network namespaces (needs root)
+	$(BIN)/pytest -m cluster -rs

@@ -4,6 +4,7 @@ import contextlib
 import os
 import subprocess
 import sys
+import textwrap
 import time
 from pathlib import Path
 
@@ -24,12 +25,12 @@ def until(condition, seconds=PATIENCE):
 
 def results(folder, name):
     table = pd.read_parquet(Path(folder) / name).drop(columns=_CIRCUMSTANCES, errors="ignore")
-    keys = [key for key in ("trial_id", "phase", "layer") if key in table]
+    keys = [key for key in ("trial_id", "phase", "layer", "episodes_used") if key in table]
     return table.sort_values(keys).reset_index(drop=True)
 
 
 def assert_same_results(folder, other):
-    for name in ("trials", "layers"):
+    for name in ("trials", "layers", "curves"):
         assert len(results(folder, name))
         pd.testing.assert_frame_equal(results(folder, name), results(other, name), check_exact=True)
 
@@ -38,10 +39,11 @@ class Driver:
     """A running ``musik``, and every process that it has been seen to start."""
 
     def __init__(self, words, folder, log, env):
+        program = [] if str(words[0]).endswith(".py") else ["-m", "musik"]
         inherited = {k: v for k, v in os.environ.items() if not k.startswith("RAY_")}
         with log.open("w") as output:
             self.process = subprocess.Popen(
-                [sys.executable, "-m", "musik", *map(str, words)],
+                [sys.executable, *program, *map(str, words)],
                 cwd=folder,
                 env=inherited | {"PYTHONPATH": str(ROOT / "tests")} | env,
                 stdin=subprocess.DEVNULL,
@@ -88,9 +90,9 @@ class Drivers:
     def __init__(self, folder):
         self._folder, self._started = folder, []
 
-    def start(self, line, *words, **env):
+    def start(self, line, *words, folder=None, **env):
         log = self._folder / f"driver-{len(self._started)}.log"
-        self._started.append(Driver([*line.split(), *words], self._folder, log, env))
+        self._started.append(Driver([*line.split(), *words], folder or self._folder, log, env))
         return self._started[-1]
 
     def end(self):
@@ -101,3 +103,25 @@ class Drivers:
             for process in family:
                 with contextlib.suppress(psutil.Error):
                     process.kill()
+
+
+def write_project(folder):
+    """A user's lock in several files. Returns the folder that must be on PYTHONPATH."""
+    files = {
+        "own_world.py": """
+            import json, pathlib
+            def make(num_envs, horizon, seed, switches):
+                from lazily import faulty
+                sizes = json.loads((pathlib.Path(__file__).parent / "maps/sizes.json").read_text())
+                assert sizes == [3] and open("relative.txt").read() == "here"
+                return faulty(num_envs, horizon, seed, switches)
+        """,
+        "lazily.py": "from far_away.lock import faulty",
+        "maps/sizes.json": "[3]",
+        "relative.txt": "here",
+        "../library/far_away/lock.py": (ROOT / "tests" / "worlds.py").read_text(),
+    }
+    for name, text in files.items():
+        (file := (folder / name).resolve()).parent.mkdir(parents=True, exist_ok=True)
+        file.write_text(textwrap.dedent(text))
+    return folder.resolve().parent / "library"

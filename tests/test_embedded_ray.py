@@ -8,6 +8,7 @@ from pathlib import Path
 import pandas as pd
 import psutil
 import pytest
+import worlds
 from support import assert_same_results
 
 pytestmark = pytest.mark.ray
@@ -18,7 +19,7 @@ EVERYTHING = (
     "--preset tuned,paper --set updates=4 --set planner_updates=4 --set search_steps=10 "
     "--set rounds=2 --set round_steps=2 --set episodes_per_layer=400"
 )
-FAULTY = "sweep --horizons 20 --seeds 1-3 --episodes 3000 --env worlds:faulty --states 3"
+FAULTY = "sweep --horizons 20 --seeds 1-3 --episodes 6000 --env worlds:faulty --states 3"
 
 
 def listening(driver):
@@ -33,11 +34,10 @@ def finished(out):
     return set(Path(out, "trials").glob("musik*"))
 
 
-@pytest.mark.parametrize("flags", ["", "--split"])
-def test_two_cores_give_the_local_rows_and_stay_on_loopback(cli, drivers, flags):
+def test_two_cores_give_the_local_rows_and_stay_on_loopback(cli, drivers):
     home = Path("home").absolute()
     home.mkdir()
-    driver = drivers.start(f"{EVERYTHING} {flags} --cpus 2 --out ray", HOME=str(home))
+    driver = drivers.start(f"{EVERYTHING} --cpus 2 --out ray", HOME=str(home))
     driver.wait_for(lambda: finished("ray"))
     assert listening(driver) - {"::1"} == {"127.0.0.1"}
     assert cli(f"{EVERYTHING} --backend local --out local").status == 0
@@ -46,13 +46,25 @@ def test_two_cores_give_the_local_rows_and_stay_on_loopback(cli, drivers, flags)
     assert not list(home.glob("*ray*"))
 
 
-@pytest.mark.parametrize("cpus", [1, 3])
-def test_any_number_of_cores_gives_the_local_rows_on_a_gymnasium_id(cli, drivers, cpus):
-    line = "sweep --env FrozenLake-v1 --algorithms musik-tab --horizons 3 --episodes 3000 --seeds 1"
-    driver = drivers.start(f"{line} --split --cpus {cpus} --out ray")
+def test_one_core_gives_the_local_rows_with_every_job_sent_out(cli, drivers):
+    envs = "habits:GlobalNoise,habits:OwnGenerator,habits:RandomMap,habits:Parts,FrozenLake-v1"
+    line = f"sweep --envs {envs} --horizons 2 --episodes 400 --seeds 1"
+    driver = drivers.start(f"{line} --split --cpus 1 --out ray")
     assert cli(f"{line} --backend local --out local").status == 0
     driver.finish(0)
     assert_same_results("ray", "local")
+
+
+def test_a_lone_trial_on_a_slow_simulator_spreads_over_the_cores(cli, drivers, tmp_path):
+    line = "run --horizon 4 --episodes 1600 --env worlds:waiting --env-arg wait=0.01 --env-arg"
+    driver = drivers.start(
+        line, f"ledger={tmp_path}/spans", "--backend", "ray", "--cpus", 3, "--out", "ray"
+    )
+    assert cli(line, f"ledger={tmp_path}/elsewhere", "--out", "local").status == 0
+    driver.finish(0)
+    assert worlds.most_at_once("spans") == 3
+    spread, alone = (pd.read_parquet(f"{out}/layers")["loss"] for out in ("ray", "local"))
+    assert list(spread) == list(alone)
 
 
 def test_a_sweep_that_is_stopped_in_every_way_resumes_to_the_clean_rows(cli, drivers, tmp_path):

@@ -2,19 +2,20 @@
 
 import contextlib
 import secrets
+import shutil
+import signal
 import socket
-import sys
 import tempfile
 from pathlib import Path
 
 import pandas as pd
 import psutil
 import pytest
-from musik.runtime import ray_start
-from musik.runtime.demand import STALLED_SECONDS, Demand
-from support import assert_same_results, until
+import worlds
+from support import assert_same_results, until, write_project
 
-from musik.backends.options import ClusterOptions, available_cpus
+from musik.backends.options import available_cpus
+from musik.backends.ray import start
 
 pytestmark = pytest.mark.ray
 
@@ -54,8 +55,18 @@ class Site:
                 found += [process] * " ".join(process.cmdline()).startswith(f"ray::{title}")
         return found
 
-    def start(self, drivers, line, *words):
-        return drivers.start(line, *words, "--address", self.cluster.address, **self.env)
+    def start(self, drivers, line, *words, **env):
+        return drivers.start(line, *words, "--address", self.cluster.address, **self.env, **env)
+
+    def demand(self):
+        """The CPUs that an autoscaler would be asked for."""
+        from ray._raylet import GcsClient
+        from ray.autoscaler.v2.sdk import get_cluster_resource_state
+
+        state = get_cluster_resource_state(GcsClient(address=self.cluster.address))
+        asked = [r for c in state.cluster_resource_constraints for r in c.resource_requests]
+        asked += state.pending_resource_requests
+        return sum(r.count * r.request.resources_bundle.get("CPU", 0) for r in asked)
 
 
 @pytest.fixture(scope="module")
@@ -69,7 +80,7 @@ def head():
         quick = {"RAY_health_check_period_ms": "500", "RAY_health_check_initial_delay_ms": "0"}
         for name, value in site.env.items():
             patch.setenv(name, value)
-        with ray_start._ray(loopback=True):
+        with start._ray(loopback=True):
             try:
                 site.add(quick, num_cpus=0, include_dashboard=False)
                 yield site
@@ -97,82 +108,135 @@ def test_missing_resources_and_other_versions_are_refused(site, drivers, tmp_pat
     assert "has scipy 0.1 (the driver has" in mismatched.finish(2)
 
 
-@pytest.mark.parametrize("flags", ["", "--split"])
-def test_the_pool_follows_nodes_that_cannot_read_the_users_module(
-    site, drivers, cli, tmp_path, monkeypatch, flags
-):
-    for name in ("own_world", "neighbour"):
-        monkeypatch.delitem(sys.modules, name, raising=False)
-    Path("neighbour.py").write_text(Path(__file__).with_name("worlds.py").read_text())
-    Path("own_world.py").write_text("from neighbour import faulty\n")
-    sweep = "sweep --horizons 30 --seeds 1,2 --episodes 4000 --env own_world:faulty --states 3"
+def test_code_and_data_reach_nodes_that_come_and_go(site, drivers, tmp_path):
+    project = tmp_path / "project"
+    there = {"folder": project, "PYTHONPATH": str(write_project(project))}
+    sweep = "sweep --horizons 30 --seeds 1,2 --episodes 4000 --env own_world:make --states 3"
     line = sweep, "--env-arg", f"switches={tmp_path}", "--out"
-    cli(*line, "clean", "--backend", "local")
-    Path("slow").touch()
+    drivers.start(*line, tmp_path / "clean", "--backend", "local", **there).finish(0)
+    (tmp_path / "slow").touch()
 
-    driver = site.start(drivers, *line, "out", "--wait", *flags.split())
+    driver = site.start(drivers, *line, tmp_path / "out", "--wait", **there)
     driver.wait_for(lambda: "waiting for nodes" in driver.output)
-    Path("own_world.py").unlink()
-    Path("neighbour.py").unlink()
+    for folder in (project / "maps", there["PYTHONPATH"]):
+        shutil.rmtree(folder)
+    for file in project.glob("*.*"):
+        file.unlink()
     first = site.add(num_cpus=1)
-    driver.wait_for(lambda: list(Path("out/checkpoints").glob("*/0*.npz")))
+    driver.wait_for(lambda: list(tmp_path.glob("out/checkpoints/*/0*.npz")))
     site.remove(first)
-    Path("slow").unlink()
+    (tmp_path / "slow").unlink()
     second = site.add(num_cpus=1)
-    assert "has left" in driver.finish(0)
-    assert_same_results("out", "clean")
-    assert until(lambda: not site.workers(second, "RolloutActor"), 30)
+    output = driver.finish(0)
+    assert "has left" in output
+    assert "resuming after" in output
+    assert_same_results(tmp_path / "out", tmp_path / "clean")
+    assert until(lambda: not site.workers(second, "trial"), 30)
 
 
-def test_killed_actors_and_trainers_are_retried(site, drivers, cli, tmp_path):
-    node = site.add(num_cpus=2)
-    sweep = f"{NETWORKS} --set updates=150 --env worlds:faulty --states 3"
+SCRIPT = """
+import sys, gymnasium, musik
+
+PRIZE = 3.0
+
+class Bandit(gymnasium.Env):
+    observation_space = action_space = gymnasium.spaces.Discrete(2)
+    def __init__(self, broken=False):
+        self.broken = broken
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.divisor = 0 if self.broken and seed > 12 else 1
+        return 0, {}
+    def step(self, action):
+        return 0, PRIZE * action / self.divisor, False, False, {}
+
+envs = [Bandit, lambda: Bandit(), lambda: Bandit(broken=True)]
+rows = musik.run_sweep(envs=envs, horizons=2, episodes=99, seeds=1, out="out", address=sys.argv[2])
+print(sorted(rows["mean_return"].dropna()))
+"""
+
+
+def test_a_scripts_own_environments_run_and_a_failure_names_its_line_and_node(
+    site, drivers, tmp_path
+):
+    site.add(num_cpus=1)
+    (tmp_path / "script.py").write_text(SCRIPT)
+    assert "[6.0, 6.0]" in site.start(drivers, "script.py").finish(0)
+    (error,) = pd.read_parquet(tmp_path / "out/trials")["error"].dropna()
+    assert error.endswith(f"({tmp_path}/script.py, line 15) [on node 127.0.0.1]")
+    assert "ZeroDivisionError" in next(tmp_path.glob("out/errors/*.txt")).read_text()
+
+
+def test_waiting_sweeps_add_up_their_demand_and_it_ends_with_each_of_them(site, drivers):
+    ends = {signal.SIGHUP: 129, signal.SIGKILL: -signal.SIGKILL}
+    waiting = [site.start(drivers, f"{TINY} --seeds 1-3 --wait --out {n}") for n in range(2)]
+    assert until(lambda: site.demand() == 6)
+    for driver, (number, status), left in zip(waiting, ends.items(), (3, 0), strict=True):
+        driver.process.send_signal(number)
+        driver.finish(status)
+        assert until(lambda left=left: site.demand() == left, 30)
+
+
+def test_two_sweeps_share_the_cores(site, drivers, tmp_path):
+    site.add(num_cpus=2)
+    sweep = "sweep --horizons 3 --episodes 900 --env worlds:waiting --env-arg wait=0.005 --seeds"
+    ledger = "--env-arg", f"ledger={tmp_path}/ledger"
+    for driver in [site.start(drivers, f"{sweep} {s} --out {s}", *ledger) for s in ("1", "2,3")]:
+        driver.finish(0)
+    assert worlds.most_at_once(tmp_path / "ledger") == 2
+
+
+def test_killed_actors_and_trainers_are_replaced(site, drivers, cli, tmp_path):
+    node = site.add(num_cpus=1)
+    sweep = f"{NETWORKS} --seeds 1 --set updates=300 --env worlds:faulty --states 3"
     line = sweep, "--env-arg", f"switches={tmp_path}", "--out"
     Path("die-1").touch()
-    driver = site.start(drivers, *line, "out")
-    driver.wait_for(lambda: site.workers(node, "train"))[0].kill()
-    output = driver.finish(0)
-    assert "ActorDiedError" in output
-    assert "WorkerCrashedError" in output
+    driver = site.start(drivers, *line, "out", "--split")
+    driver.wait_for(lambda: site.workers(node, "Trainer.work"))[0].kill()
+    assert driver.finish(0).count("its job is being redone") == 2
     cli(*line, "clean", "--backend", "local")
     assert_same_results("out", "clean")
 
 
 def test_trials_that_raise_diverge_or_hang_fail_alone(site, drivers, cli, tmp_path):
-    site.add(num_cpus=2)
-    sweep = f"{TINY} --seeds 1-5 --env worlds:faulty"
+    site.add(num_cpus=3)
+    sweep = f"{TINY} --seeds 1-6 --env worlds:faulty"
     line = sweep, "--env-arg", f"switches={tmp_path}", "--out"
     cli(*line, "clean", "--backend", "local")
-    faults = [Path(name) for name in ("hang-1", "raise-2", "nan-3")]
+    faults = [Path(name) for name in ("stick-2", "hang-3", "raise-4", "nan-5")]
     for fault in faults:
         fault.touch()
-    output = site.start(drivers, *line, "out", "--time-limit", 12).finish(1)
-    assert output.index("the simulator broke") < output.index("time limit")
+    output = site.start(drivers, *line, "out", "--time-limit", 4).finish(1)
+    assert output.count("it passed the time limit of 4 s") == 2
     rows = pd.read_parquet("out/trials").sort_values("seed")
-    assert list(rows["status"]) == ["failed"] * 3 + ["ok"] * 2
-    assert rows["solved"][:3].isna().all()
+    assert list(rows["status"]) == ["ok", *["failed"] * 4, "ok"]
+    assert rows["solved"][1:5].isna().all()
     for fault in faults:
         fault.unlink()
     assert cli(*line, "out", "--backend", "local").status == 0
     assert_same_results("out", "clean")
 
 
-def test_fits_take_gpu_shares_on_the_gpu_node_and_reuse_its_workers(site, drivers, cli):
-    cores, gpu = site.add(num_cpus=1), site.add(num_cpus=0, num_gpus=1)
-    driver, trainers = site.start(drivers, f"{NETWORKS} --gpu-share 0.5 --out out"), set()
+def test_heavy_fits_take_gpu_shares_and_a_trainer_keeps_its_gpu(site, drivers, cli):
+    cores, gpu = site.add(num_cpus=2), site.add(num_cpus=0, num_gpus=2)
+    sweep = f"{NETWORKS} --preset paper,tuned --set decoder=worlds:noting_gpus --set search_steps=2"
+    driver, trainers = site.start(drivers, f"{sweep} --seeds 1 --gpu-share 1 --out out"), set()
 
     def watch():
-        trainers.update(process.pid for process in site.workers(gpu, "train"))
-        assert not site.workers(cores, "train") + site.workers(gpu, "RolloutActor")
+        trainers.update(process.pid for process in site.workers(gpu, "Trainer"))
+        assert not site.workers(cores, "Trainer") + site.workers(gpu, "RolloutActor")
         return driver.process.poll() is not None
 
     until(watch)
-    driver.finish(0)
-    layers = pd.read_parquet("out/layers")
-    assert set(layers["gpu_share"]) == {0.5}
-    assert 1 <= len(trainers) <= 2 < len(layers)
+    output, layers = driver.finish(0), pd.read_parquet("out/layers")
+    assert set(layers.query("preset == 'paper'")["gpu_share"]) == {1}
+    seen = {tuple(line.split()) for line in Path("gpus.log").read_text().splitlines()}
+    held = [device for pid, device in seen if int(pid) in trainers]
+    assert len(held) == len(trainers) == 2
+    assert set(held) <= {"0", "1"}
     if set(layers["device"]) == {"cpu"}:
-        cli(f"{NETWORKS} --backend local --out clean")
+        assert "torch cannot use CUDA" in output
+        cli(f"{sweep} --seeds 1 --backend local --out clean")
         assert_same_results("out", "clean")
 
 
@@ -190,24 +254,6 @@ def test_a_port_that_is_not_rays_is_given_up_on(drivers):
         line = f"{TINY} --out out --address 127.0.0.1:{silent.getsockname()[1]}"
         driver = drivers.start(line, RAY_AUTH_TOKEN=secrets.token_hex(32))
         assert "no Ray cluster answered" in driver.finish(2)
-
-
-def test_an_autoscaler_is_asked_in_steps():
-    asked = []
-    demand = Demand(
-        ClusterOptions(cpus=20, gpu_share=0.1),
-        100,
-        lambda num_cpus, bundles: asked.append((num_cpus, len(bundles))),
-    )
-    for cpus, gpus, now in [
-        (0, 0, 0),
-        (0, 0, 1),
-        (8, 1, 2),
-        (8, 1, 3 + STALLED_SECONDS),
-        (16, 2, 999),
-    ]:
-        demand.update(cpus, gpus, now)
-    assert asked == [(1, 1), (16, 2), (9, 1), (20, 2)]
 
 
 def test_a_cgroups_quota_limits_the_cores(tmp_path):

@@ -1,7 +1,9 @@
 """Environments, rewards and decoders as a user would write them."""
 
+import ctypes
 import os
 import signal
+import sys
 import time
 from pathlib import Path
 
@@ -20,9 +22,12 @@ class _Counted(VectorWrapper):
 
     def _note(self, event):
         with open(self._ledger, "a") as file:
-            file.write(f"{event} {self.num_envs}\n")
+            file.write(f"{'check-' * self._checking}{event} {self.num_envs}\n")
 
     def reset(self, **options):
+        self._checking = (
+            options["seed"] <= 12
+        )  # The checks before a sweep count their seeds from 0.
         self._note("reset")
         return self.env.reset(**options)
 
@@ -44,13 +49,17 @@ def count(ledger, event):
 class _Faulty(CombLock):
     def reset(self, **options):
         self._resets = getattr(self, "_resets", 0) + 1
-        if self._armed("slow"):
-            time.sleep(0.15)
+        if self._armed("slow") and options["seed"] > 12:
+            time.sleep(0.15 * self.num_envs / 128)
         if self._armed("raise"):
             raise RuntimeError("the simulator broke")
         while self._armed("hang"):
             time.sleep(0.05)
-        if self._resets == 2 and self._armed("die"):
+        if self._armed("stick"):  # As compiled code may: deaf to signals, and holding the GIL.
+            signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGALRM])
+            while True:
+                ctypes.PyDLL(None).sleep(100)
+        if self._resets == 2 and options["seed"] > 12 and self._armed("die"):
             (self.switches / f"die-{self.seed}").unlink()
             os.kill(os.getpid(), signal.SIGKILL)
         observations, info = super().reset(**options)
@@ -135,3 +144,34 @@ def wrong_shape(observation_shape, states):
     from torch import nn
 
     return nn.Linear(observation_shape[0], states + 1)
+
+
+class _Waiting(CombLock):
+    def reset(self, **options):
+        began = time.time()
+        time.sleep(self.wait * self.num_envs)
+        if "ray" in sys.modules and options["seed"] > 12:
+            with open(self.ledger, "a") as file:
+                file.write(f"{os.getpid()} {began} {time.time()}\n")
+        return super().reset(**options)
+
+
+def waiting(num_envs, horizon, seed, ledger, wait):
+    """CombLock, which waits for each episode, and writes down which process did so and when."""
+    env = _Waiting(num_envs, horizon, seed)
+    env.ledger, env.wait = ledger, wait
+    return env
+
+
+def most_at_once(ledger):
+    spans = [line.split() for line in Path(ledger).read_text().splitlines()]
+    events = sorted(
+        (float(t), step) for _, *ends in spans for t, step in zip(ends, (1, -1), strict=True)
+    )
+    return max(np.cumsum([step for _, step in events]))
+
+
+def noting_gpus(observation_shape, states):
+    with open("gpus.log", "a") as file:
+        file.write(f"{os.getpid()} {os.environ.get('CUDA_VISIBLE_DEVICES')}\n")
+    return two_layers(observation_shape, states)

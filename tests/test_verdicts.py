@@ -1,0 +1,173 @@
+"""When a trial is called solved, and what the Lab and the planners must never let through."""
+
+import json
+import signal
+from types import SimpleNamespace
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+
+import musik
+from musik.algorithms import ALGORITHMS
+from musik.algorithms.interface import Algorithm, Outcome, Rollout
+from musik.algorithms.settings import CoverSettings
+from musik.envs import make
+from musik.envs.spaces import Spaces
+from musik.learning import networks, tensors
+from musik.learning.batch import Batch, Context
+from musik.learning.planning.values import fit_returns
+from musik.learning.policies import Cover
+from musik.learning.settings import NetworkSettings, SearchSettings
+from musik.trial.verdict import Standard
+
+
+def coin(chance, rng):
+    return lambda episodes: (rng.random(episodes) < chance).astype(float)
+
+
+@pytest.mark.parametrize(
+    ("chance", "target"),
+    [(0.6, 0.65), (0.7, 0.65), (0.95, 1), (0.92, 0.97), (0.06, 0.01), (0.15, 0.1)],
+)
+def test_at_a_gap_of_a_twentieth_at_most_one_verdict_in_a_hundred_is_wrong(chance, target):
+    play = coin(chance, np.random.default_rng(0))
+    verdicts = [Standard(target).judge(play, None) for _ in range(2000)]
+    assert np.mean([verdict.solved != (chance > target) for verdict in verdicts]) <= 0.01
+    assert np.mean([v.low <= chance <= v.high for v in verdicts]) >= 0.95
+
+
+def test_evaluation_stops_when_it_is_clear_and_at_the_cap_the_mean_decides(cli):
+    def row(flags):
+        line = "run --json --horizon 1 --episodes 20 --env habits:Coin --env-arg chance=0.6"
+        return SimpleNamespace(**json.loads(cli(f"{line} {flags}").out))
+
+    clear, close = row("--target-return 0.1"), row("--target-return 0.55")
+    assert (clear.solved, clear.eval_episodes) == (True, 50)
+    assert close.solved and close.eval_episodes > 50 and close.return_low >= 0.55
+    capped = row("--target-return 0.6 --max-eval-episodes 130")
+    assert capped.eval_episodes == 130
+    assert capped.return_low < 0.6 < capped.return_high
+    assert capped.solved == (capped.mean_return >= 0.6)
+
+
+def verdict(name, returns, value, target=None, **args):
+    standard = Standard.of(make(name, horizon=4, **args).dynamics, target, 100)
+    return standard.judge(lambda episodes: np.resize(returns, episodes), lambda: value).solved
+
+
+def test_the_papers_lock_needs_fifty_optimal_episodes_of_fifty():
+    assert verdict("comblock", [1.0], 0.0)
+    assert not verdict("comblock", [1.0] * 49 + [0.1], 1.0)
+    assert not verdict("comblock", [0.9999], 1.0)
+    assert not verdict("comblock", [0.9999], 1.0, target=1)
+
+
+def test_where_an_optimal_return_is_random_the_audit_must_be_within_a_twentieth():
+    optimum = make("random-mdp", horizon=4).dynamics.optimal_return()[0]
+    assert verdict("random-mdp", [0.0], 0.951 * optimum)
+    assert not verdict("random-mdp", [4.0], 0.949 * optimum)
+
+
+@pytest.mark.parametrize("decoy", [1.2, 1.9, 1.99])
+def test_a_lucky_decoy_is_no_solution(decoy):
+    assert not verdict("comblock", [decoy], decoy / 2, anti_reward=decoy)
+    assert verdict("comblock", [1.0], 1.0, anti_reward=decoy)
+
+
+def test_policies_that_take_the_decoy_are_not_called_solved():
+    options = {"algorithm": "musik", "env_args": {"anti_reward": 1.9}}
+    rows = pd.DataFrame([musik.run_trial(3, 900, seed=seed, **options) for seed in range(1, 9)])
+    lucky = rows.query("mean_return >= 1 and policy_value < 0.99")
+    assert len(lucky) and not lucky["solved"].any()
+
+
+def test_each_budget_has_its_own_evaluation_draws():
+    options = {"env": "habits:Coin", "env_args": {"chance": 0.5}}
+    assert len({musik.run_trial(1, n, **options)["mean_return"] for n in range(20, 28)}) > 3
+
+
+def test_one_run_of_briee_gives_a_learning_curve(tmp_path):
+    row = musik.run_trial(3, 3000, algorithm="briee", out=tmp_path)
+    curve = pd.read_parquet(tmp_path / "curves")
+    assert curve["episodes_used"].is_monotonic_increasing and curve["episodes_used"].is_unique
+    assert curve["eval_episodes"].sum() == row["eval_episodes"]
+    assert curve["mean_return"].iloc[0] < curve["mean_return"].iloc[-1] == row["mean_return"]
+    first = curve[curve["solved"].fillna(False)].iloc[0]["episodes_used"]
+    assert first < 3000
+    assert musik.run_trial(3, int(first), algorithm="briee")["policy_value"] > 0.95
+
+
+def with_algorithm(monkeypatch, learn):
+    entry = Algorithm(learn, {"tuned": CoverSettings(planner="none")}, lambda *_: 1)
+    monkeypatch.setitem(ALGORITHMS, "trying", entry)
+
+
+@pytest.mark.parametrize(
+    ("asks", "error"),
+    [
+        ([(0, 60), (1, 40)], None),
+        ([(0, 60), (1, 41)], "the algorithm asked for 41 episodes of 40 left"),
+        ([(0, -1)], "the algorithm asked for -1 episodes of 100 left"),
+        ([(0, 1), (0, 1)], "the algorithm collected twice at ('cover', 0)"),
+    ],
+)
+def test_the_lab_holds_an_algorithm_to_its_budget(monkeypatch, asks, error):
+    def learn(lab, settings):
+        for layer, episodes in asks:
+            lab.collect(("cover", layer), Rollout(Cover(), ()), episodes)
+        return Outcome()
+
+    with_algorithm(monkeypatch, learn)
+    assert musik.run_trial(2, 100, algorithm="trying")["error"] == error
+
+
+def swallowing(context, batch):
+    try:
+        signal.raise_signal(signal.SIGTERM)
+    except KeyboardInterrupt:  # As a compiled module does, while it is imported.
+        return SimpleNamespace(loss=0.0)
+
+
+def test_a_swallowed_signal_stops_the_sweep_at_its_next_step(cli, monkeypatch):
+    fits = []
+
+    def learn(lab, settings):
+        fits.append(lab.fit(("cover", 0), swallowing, None))
+        return Outcome()
+
+    with_algorithm(monkeypatch, learn)
+    result = cli("sweep --backend local --algorithms trying --horizons 2 --episodes 99 --out out")
+    assert (result.status, fits) == (143, [])
+
+
+@pytest.mark.parametrize("returns", [[-5.0, -3.0], [2.0, 3.0]])
+def test_what_was_never_tried_is_worth_no_more_than_the_worst_that_was(returns):
+    batch = Batch(action=np.array([1, 2]), obs=np.array([0, 0]), returns=np.array(returns))
+    context = Context(Spaces(3, symbols=2), 2, np.random.default_rng(0))
+    values = fit_returns(context, batch, SearchSettings(), [])
+    assert values.rule.actions[0, 0] == 2
+    assert list(values.values) == [returns[1], min(returns[0], 0)]
+
+
+def test_psdps_network_has_autograds_gradients(monkeypatch):
+    rng, steps = np.random.default_rng(0), []
+    rows, actions, returns = rng.normal(size=(40, 5)), rng.integers(3, size=40), rng.random(40)
+
+    def record(adam, gradients):
+        steps.append(([p.clone().requires_grad_() for p in adam._parameters], gradients))
+
+    shares = torch.rand(40, generator=torch.Generator().manual_seed(0))
+    monkeypatch.setattr(tensors.Adam, "step", record)
+    monkeypatch.setattr(networks, "minibatches", lambda *_: [(torch.arange(40), shares)])
+    batch = Batch(actions, obs=rows.astype(np.float32), returns=returns)
+    settings = NetworkSettings(precision="float32")
+    networks.train_q_network(Context(Spaces(3, shape=(5,)), 2, rng), batch, settings)
+
+    ((weights, found),) = steps
+    w1, b1, w2, b2 = weights
+    q = torch.tanh(w2 @ torch.tanh(w1 @ torch.tensor(batch.obs).T + b1) + b2)[0, actions, range(40)]
+    wanted = torch.autograd.grad((q - torch.tensor(returns).float()) ** 2 @ shares, weights)
+    for own, autograds in zip(found, wanted, strict=True):
+        torch.testing.assert_close(own, autograds, rtol=1e-3, atol=1e-4)
