@@ -262,9 +262,11 @@ FILES = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:.*Overriding environment")
 @pytest.mark.parametrize("name", FILES)
 def test_after_an_edit_old_rows_are_kept_and_never_returned(cli, monkeypatch, name):
     monkeypatch.setattr(sys, "path", list(sys.path))
+    monkeypatch.setitem(sys.modules, "habits", habits)  # It is loaded again with the edited module.
     for file, text in FILES.items():
         Path(file).write_text(text)
         sys.modules.pop(Path(file).stem, None)

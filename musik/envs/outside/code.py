@@ -29,12 +29,14 @@ class Code:
         modules: The file of each module that they import, at the top or inside a function.
         roots: For each top-level name among those, the folder that it is imported from.
         objects: What they name that cannot be imported, as in a script or a notebook.
+        installed: The installed packages that they name directly.
         outline: Those objects' code and values, without file names and line numbers.
     """
 
     modules: dict[str, Path] = field(default_factory=dict)
     roots: dict[str, Path] = field(default_factory=dict)
     objects: dict[str, Any] = field(default_factory=dict)
+    installed: list[Path] = field(default_factory=list)
     outline: list[Any] = field(default_factory=list)
 
 
@@ -63,28 +65,26 @@ def _imported(name: str, file: Path) -> Iterator[str]:
                     yield text.partition(":")[0]
 
 
-class _Search:
-    def __init__(self, installed: bool) -> None:
-        self.code, self._installed = Code(), installed
-        self._also: set[str] = set()
-        self._visited: dict[int, object] = {}
+def _places(top: str) -> list[Path]:
+    """The file of a top-level module, or the folders of a package."""
+    if top in ("__main__", "musik") or not top.isidentifier():
+        return []
+    try:
+        spec = importlib.util.find_spec(top)
+    except (ImportError, ValueError):
+        return []
+    found = spec and (spec.submodule_search_locations or [spec.origin or ""] * spec.has_location)
+    return [Path(place).absolute() for place in found or ()]
 
-    def _places(self, top: str) -> list[Path]:
-        """The file of a top-level module, or the folders of a package."""
-        if top in ("__main__", "musik") or not top.isidentifier():
-            return []
-        try:
-            spec = importlib.util.find_spec(top)
-        except (ImportError, ValueError):
-            return []
-        found = spec and (
-            spec.submodule_search_locations or [spec.origin or ""] * spec.has_location
-        )
-        return [Path(p).absolute() for p in found or () if p and (top in self._also or is_users(p))]
+
+class _Search:
+    def __init__(self) -> None:
+        self.code = Code()
+        self._visited: dict[int, object] = {}
 
     def module(self, dotted: str) -> None:
         parts = dotted.split(".")
-        for place in self._places(parts[0]):
+        for place in (place for place in _places(parts[0]) if is_users(str(place))):
             for depth in range(1, len(parts) + 1):
                 name, inner = ".".join(parts[:depth]), place.joinpath(*parts[1:depth])
                 files = inner, inner / "__init__.py", inner.with_name(f"{inner.name}.py")
@@ -100,8 +100,8 @@ class _Search:
             self.code.objects[reference] = imports.resolve(reference)
             self.value(self.code.objects[reference])
             return
-        if self._installed and (top := module.partition(".")[0]) != "gymnasium":
-            self._also.add(top)
+        if (top := module.partition(".")[0]) != "gymnasium":
+            self.code.installed += [p for p in _places(top) if not is_users(str(p))]
         self.module(module)
 
     def _bytecode(self, code: types.CodeType, known: dict[str, Any]) -> None:
@@ -149,10 +149,9 @@ class _Search:
         return None
 
 
-def find(references: Iterable[str], installed: bool = False) -> Code:
-    """Follow ``references`` through the user's code. With ``installed``, one that leads straight
-    into an installed package is followed within that package too."""
-    search = _Search(installed)
+def find(references: Iterable[str]) -> Code:
+    """Follow ``references`` through the user's code."""
+    search = _Search()
     for reference in sorted(references):
         search.reference(reference)
     return search.code

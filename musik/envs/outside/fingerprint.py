@@ -8,7 +8,7 @@ import importlib.util
 import logging
 import os
 import sys
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +17,7 @@ import gymnasium
 from musik import imports
 from musik.envs.outside import code
 from musik.envs.source import EnvSource
+from musik.errors import is_users
 
 log = logging.getLogger("musik")
 # What a module read as it loaded, or has cached since, is not read again in this process.
@@ -27,7 +28,7 @@ _loaded: dict[str, tuple[Any, str | None]] = {}
 def _content(file: Path) -> str:
     """Comments and layout are no part of code."""
     try:
-        if file.suffix == ".py":
+        if file.suffix == ".py" and is_users(str(file)):
             return hashlib.sha256(ast.dump(code.parse(file.read_bytes())).encode()).hexdigest()
         with open(file, "rb") as data:
             return hashlib.file_digest(data, "sha256").hexdigest()
@@ -93,13 +94,14 @@ def references_of(source: EnvSource) -> list[str]:
 
 def files(references: Iterable[str], read: Iterable[Path]) -> set[Path]:
     """The code and data that :func:`digest` covers."""
-    return {*code.find(references, installed=True).modules.values(), *read}
+    found = code.find(references)
+    installed = (file for p in found.installed for file in (p.rglob("*.py") if p.is_dir() else [p]))
+    return {*found.modules.values(), *installed, *read}
 
 
-def digest(references: Iterable[str], read: Iterable[Path]) -> str | None:
+def digest(references: Sequence[str], read: Iterable[Path]) -> str | None:
     """Of the code behind ``references`` and the files that it ``read``; None if there are none."""
-    found = code.find(references, installed=True)
-    contents = sorted((file.name, _content(file)) for file in {*found.modules.values(), *read})
-    if not contents and not found.outline:
+    contents = sorted((file.name, _content(file)) for file in files(references, read))
+    if not (outline := code.find(references).outline) and not contents:
         return None
-    return hashlib.sha256(repr((contents, found.outline)).encode()).hexdigest()[:12]
+    return hashlib.sha256(repr((contents, outline)).encode()).hexdigest()[:12]

@@ -32,7 +32,10 @@ def _search(value: Any, name: str, depth: int, seen: set[int]) -> Iterator[tuple
         depth, name = _DEPTH + 1, type(value).__name__
         shared = (vars(kind) | _users_module(kind) for kind in type(value).__mro__)
         inside = {
-            k: v for each in shared for k, v in each.items() if seeding.is_generator(v)
+            k: v
+            for each in shared
+            for k, v in each.items()
+            if seeding.is_generator(v) or isinstance(v, gymnasium.Space)
         } | inside
     elif isinstance(value, dict | list | tuple) and len(value) <= _MOST_ITEMS:
         inside = value if isinstance(value, dict) else dict(enumerate(value))
