@@ -3,12 +3,11 @@
 import sys
 import tempfile
 
-import pandas as pd
 from measure import command
 
 SWEEPS = {
     "paper": "--preset paper --horizons 25 --episodes 73000 --planning-episodes 8000 --seeds 1-12",
-    "tuned": "--horizons 100 --episodes 10000 --seeds 1-50",
+    "tuned": "--horizons 100 --episodes 10000 --seeds 1-140",
 }
 
 if __name__ == "__main__":
@@ -16,9 +15,5 @@ if __name__ == "__main__":
         with tempfile.TemporaryDirectory() as folder:
             alone = command(f"sweep {SWEEPS[name]} --backend local --out", f"{folder}/local")
             both = command(f"sweep {SWEEPS[name]} --cpus 2 --out", f"{folder}/ray")
-            work = pd.read_parquet(f"{folder}/ray/layers")[["collect_seconds", "fit_seconds"]]
-        fed = work.sum().sum() / both.driver_cpu_seconds
-        print(
-            f"{name}: Ray is {alone.seconds / both.seconds:.2f}× faster ({alone.seconds:.0f} s, "
-            f"{both.seconds:.0f} s); a second of the driver's time fed {fed:.1f} s of work"
-        )
+        ratio = alone.seconds / both.seconds
+        print(f"{name}: Ray is {ratio:.2f}× faster ({alone.seconds:.0f} s, {both.seconds:.0f} s)")

@@ -38,8 +38,9 @@ def integer(field: str, value: object, low: float = 0, high: float = 2**62) -> i
         )
     parsed = _decimal(value)
     if parsed is None or parsed != parsed.to_integral_value() or not low <= parsed <= high:
-        span = f"from {int(low):,} to {int(high):,}" if high < 2**62 else f"of {int(low):,} or more"
-        raise _refuse(field, value, f"a whole number {span}")
+        span = f" of {int(low):,} or more" if math.isfinite(low) else ""
+        span = f" from {int(low):,} to {int(high):,}" if high < 2**62 else span
+        raise _refuse(field, value, f"a whole number{span}")
     return int(parsed)
 
 

@@ -55,7 +55,7 @@ def _parse(field: "dataclasses.Field[Any]", value: object) -> object:
         return parsing.integer(field.name, value, low, min(high, 2**62))
     if isinstance(field.default, float):
         return parsing.number(field.name, value, low, high)
-    if field.metadata["importable"] and ":" in str(value):
+    if not field.metadata["choices"] or (field.metadata["importable"] and ":" in str(value)):
         return str(value).strip()
     return parsing.choice(field.name, value, field.metadata["choices"])
 

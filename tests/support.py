@@ -19,7 +19,7 @@ _CIRCUMSTANCES = ["wall_seconds", "collect_seconds", "fit_seconds", "device", "g
 def until(condition, seconds=PATIENCE):
     deadline = time.monotonic() + seconds
     while not (value := condition()) and time.monotonic() < deadline:
-        time.sleep(0.05)
+        time.sleep(0.1)
     return value
 
 

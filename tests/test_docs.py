@@ -7,9 +7,12 @@ import sys
 from pathlib import Path
 
 import pytest
-from support import ROOT
+from support import ROOT, assert_same_results
 
 import musik
+from musik.backends import local
+from musik.store import checkpoints
+from musik.trial import lab
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -56,6 +59,57 @@ def test_the_page_on_sweeps(cli):
 def test_a_block_mdp_of_ones_own_is_audited(cli):
     Path("own_mdp.py").write_text(*blocks("environments.md", "python"))
     assert musik.run_trial(3, 3000, env="own_mdp:make")["min_alpha"] > 0.25
+
+
+@pytest.mark.ray
+def test_an_algorithm_of_ones_own(cli, drivers, monkeypatch):
+    Path("greedy.py").write_text(*blocks("own-algorithm.md", "python"))
+    listing, sweep, report = commands("own-algorithm.md")
+    driver = drivers.start("", *sweep)
+    assert "explore" in cli("", *listing).out
+
+    # Stopped at every tenth checkpoint and resumed, in this process, it gives the rows of Ray.
+    save, saved = checkpoints.save, []
+
+    def save_then_stop(*args):
+        saved.append(save(*args))
+        if len(saved) in (10, 20):
+            raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch:
+        patch.setattr(local._Here, "report_seconds", 0)
+        patch.setattr(lab, "_CHECKPOINT_DUTY", 1e9)
+        patch.setattr(checkpoints, "save", save_then_stop)
+        for _ in range(2):
+            assert cli("", *sweep[:-1], "here", "--backend", "local").status == 130
+    assert "resuming" in cli("", *sweep[:-1], "here", "--backend", "local", "--save-policies").err
+    driver.finish(0)
+    assert_same_results("runs/greedy", "here")
+
+    own = musik.load_trials("here").query("algorithm == 'greedy:learn'")
+    assert own.groupby("horizon")["solved"].sum().to_dict() == {2: 4, 6: 0}
+    assert len(musik.load_policy("here", own["trial_id"].iloc[0]).act([0, 1], 0)) == 2
+    assert "greedy:learn tuned, explore=0.9" in cli("", *report).out
+
+
+@pytest.mark.parametrize(
+    ("body", "status", "message"),
+    [
+        ("def learn(lab, rate): ...", 2, "rate cannot be a setting"),
+        ("def learn(lab): ...", 1, "must return its final policy"),
+        ("def learn(lab): return (lambda *_: 0), {}", 1, "at the top of a module"),
+        ("def learn(lab): return learn, {'a': None}", 1, "dict of NumPy arrays"),
+        ("def act(*_): return [99]\ndef learn(lab): lab.collect(act, {}, 1)", 1, "from 0 to 9"),
+        ("def learn(lab): 1 / 0", 1, "faulty_learner.py, line 1)"),
+    ],
+)
+def test_a_fault_in_ones_own_algorithm_is_named(cli, monkeypatch, body, status, message):
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    sys.modules.pop("faulty_learner", None)
+    Path("faulty_learner.py").write_text(body)
+    result = cli("run --horizon 2 --episodes 9 --algorithm faulty_learner:learn")
+    assert result.status == status
+    assert message in result.err
 
 
 @pytest.mark.parametrize("spec", sorted((ROOT / "sweeps").glob("*.toml")), ids=lambda p: p.stem)

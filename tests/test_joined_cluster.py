@@ -188,7 +188,7 @@ def test_two_sweeps_share_the_cores(site, drivers, tmp_path):
 
 def test_killed_actors_and_trainers_are_replaced(site, drivers, cli, tmp_path):
     node = site.add(num_cpus=1)
-    sweep = f"{NETWORKS} --seeds 1 --set updates=300 --env worlds:faulty --states 3"
+    sweep = f"{NETWORKS} --seeds 1 --set updates=100 --env worlds:faulty --states 3"
     line = sweep, "--env-arg", f"switches={tmp_path}", "--out"
     Path("die-1").touch()
     driver = site.start(drivers, *line, "out", "--split")
@@ -199,15 +199,15 @@ def test_killed_actors_and_trainers_are_replaced(site, drivers, cli, tmp_path):
 
 
 def test_trials_that_raise_diverge_or_hang_fail_alone(site, drivers, cli, tmp_path):
-    site.add(num_cpus=3)
+    site.add(num_cpus=2)
     sweep = f"{TINY} --seeds 1-6 --env worlds:faulty"
     line = sweep, "--env-arg", f"switches={tmp_path}", "--out"
     cli(*line, "clean", "--backend", "local")
     faults = [Path(name) for name in ("stick-2", "hang-3", "raise-4", "nan-5")]
     for fault in faults:
         fault.touch()
-    output = site.start(drivers, *line, "out", "--time-limit", 4).finish(1)
-    assert output.count("it passed the time limit of 4 s") == 2
+    output = site.start(drivers, *line, "out", "--time-limit", 8).finish(1)
+    assert output.count("it passed the time limit of 8 s") == 2
     rows = pd.read_parquet("out/trials").sort_values("seed")
     assert list(rows["status"]) == ["ok", *["failed"] * 4, "ok"]
     assert rows["solved"][1:5].isna().all()

@@ -1,6 +1,6 @@
 """The algorithms by name."""
 
-from musik.algorithms import briee, comp, homer, ikdp, tabular
+from musik.algorithms import briee, comp, homer, ikdp, own, tabular
 from musik.algorithms.interface import Algorithm
 
 PRESETS = ("tuned", "paper")
@@ -12,3 +12,8 @@ ALGORITHMS: dict[str, Algorithm] = {
     "homer": homer.ALGORITHM,
     "briee": briee.ALGORITHM,
 }
+
+
+def find(name: str) -> Algorithm:
+    """One of ours, or the user's ``module:name``."""
+    return ALGORITHMS[name] if name in ALGORITHMS else own.described(name)

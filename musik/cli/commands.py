@@ -91,12 +91,13 @@ def _report(folder: str) -> int:
 
 def _settings(name: str) -> int:
     """List an algorithm's hyperparameters, or a built-in environment's arguments."""
-    from musik.algorithms import ALGORITHMS
+    from musik.algorithms import ALGORITHMS, find
     from musik.envs.builtin import PROBLEMS
     from musik.settings import listing
 
-    name = parsing.choice("algorithm or environment", name, [*ALGORITHMS, *PROBLEMS])
-    print(listing(ALGORITHMS[name].presets if name in ALGORITHMS else {"default": PROBLEMS[name]}))
+    if ":" not in name:
+        name = parsing.choice("algorithm or environment", name, [*ALGORITHMS, *PROBLEMS])
+    print(listing({"default": PROBLEMS[name]} if name in PROBLEMS else find(name).presets))
     return 0
 
 

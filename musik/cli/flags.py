@@ -8,7 +8,7 @@ from typing import Any
 from musik.version import VERSION
 
 log = logging.getLogger("musik")
-_ALGORITHMS = "musik-comp (default), musik, musik-tab, homer or briee"
+_ALGORITHMS = "musik-comp (default), musik-online, musik, musik-tab, homer, briee or module:name"
 _SWEPT_BY = {
     f"--{name}{s}": f"--{name}s"
     for name in ("horizon", "seed", "algorithm", "env")

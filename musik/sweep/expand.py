@@ -6,8 +6,7 @@ import logging
 from collections.abc import Iterator
 from pathlib import Path
 
-from musik import imports, parsing, settings
-from musik.algorithms import ALGORITHMS
+from musik import algorithms, imports, parsing, settings
 from musik.algorithms.settings import CoverSettings, Settings
 from musik.envs.outside import fingerprint
 from musik.envs.source import EnvSource
@@ -23,11 +22,15 @@ DEFAULT_STATES = 8
 
 def _variants(spec: Spec) -> Iterator[tuple[str, str, Settings]]:
     """Each algorithm and preset with each combination of the hyperparameters that it has."""
-    has = {name: settings.names(ALGORITHMS[name].presets["tuned"]) for name in spec.algorithms}
+    has = {name: settings.names(algorithms.find(name).presets["tuned"]) for name in spec.algorithms}
     own: dict[str, dict[str, list[object]]] = {name: {} for name in spec.algorithms}
     for written, values in sorted(spec.overrides.items(), key=lambda item: "." in item[0]):
         scope, _, key = written.rpartition(".")
-        names = [parsing.choice("algorithm", scope, ALGORITHMS)] if scope else spec.algorithms
+        names = (
+            [parsing.choice("algorithm", scope, [*algorithms.ALGORITHMS, *own])]
+            if scope
+            else spec.algorithms
+        )
         if names := [name for name in names if name in own]:
             known = dict.fromkeys(key for name in names for key in has[name])
             key = parsing.choice(f"hyperparameter of {' or '.join(names)}", key, known)
@@ -37,17 +40,23 @@ def _variants(spec: Spec) -> Iterator[tuple[str, str, Settings]]:
     for name, preset in itertools.product(spec.algorithms, spec.presets):
         for combination in itertools.product(*own[name].values()):
             changes = dict(zip(own[name], combination, strict=True))
-            yield name, preset, settings.override(ALGORITHMS[name].presets[preset], changes, "key")
+            yield (
+                name,
+                preset,
+                settings.override(algorithms.find(name).presets[preset], changes, "key"),
+            )
 
 
 def _check_setup(trial: Trial) -> None:
     chosen, spaces, cover = trial.settings, trial.spaces, trial.cover
     planner = chosen.planner if isinstance(chosen, CoverSettings) else None
-    if not spaces.symbols and (ALGORITHMS[trial.algorithm].tabular or planner == "psdp-tabular"):
+    if not spaces.symbols and (
+        algorithms.find(trial.algorithm).tabular or planner == "psdp-tabular"
+    ):
         hint = " (pass --env-arg observations=discrete)" if trial.source.states else ""
         what = (
             "algorithm: musik-tab"
-            if ALGORITHMS[trial.algorithm].tabular
+            if algorithms.find(trial.algorithm).tabular
             else "planner: psdp-tabular"
         )
         raise InputError(
@@ -119,7 +128,7 @@ def _trials(
             ),
             episodes=0,
             planning_episodes=spec.planning_episodes.get(horizon),
-            states=first.spaces.symbols if ALGORITHMS[name].tabular else states,
+            states=first.spaces.symbols if algorithms.find(name).tabular else states,
             target_return=spec.target_return,
             max_eval_episodes=spec.max_eval_episodes,
             reward=spec.reward,
@@ -141,7 +150,7 @@ def expand(spec: Spec, out: Path | None = None) -> list[Trial]:
     If the user's code fails here, its traceback is kept in ``out``.
     """
     with keeping_traceback(out):
-        for name in filter(None, [*spec.envs, spec.reward]):
+        for name in filter(None, [*spec.envs, *spec.algorithms, spec.reward]):
             fingerprint.load(name)
         sources = [EnvSource.find(name, args) for name in spec.envs for args in spec.env_args]
         cover: SavedCover | None = read_cover(spec.cover) if spec.cover else None

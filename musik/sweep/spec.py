@@ -204,6 +204,13 @@ def _names(what: str, value: object, options: Any) -> list[str]:
     )
 
 
+def _algorithms(value: object) -> list[str]:
+    given = [imports.reference_to("algorithm", v) for v in parsing.several("algorithm", value)]
+    return list(
+        dict.fromkeys(v if ":" in v else parsing.choice("algorithm", v, ALGORITHMS) for v in given)
+    )
+
+
 def _optional(
     values: Mapping[str, Any], key: str, parse: Callable[..., T], *limits: float
 ) -> T | None:
@@ -261,7 +268,7 @@ def parse_spec(values: Mapping[str, Any], default_backend: str) -> Spec:
             horizons,
             lambda value: parsing.integer("planning_episodes", value, 0, MAX_EPISODES),
         ),
-        algorithms=_names("algorithm", values.get("algorithms", "musik-comp"), ALGORITHMS),
+        algorithms=_algorithms(values.get("algorithms", "musik-comp")),
         presets=_names("preset", values.get("preset", "tuned"), PRESETS),
         overrides=overrides,
         envs=_envs(values),

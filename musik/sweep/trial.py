@@ -5,13 +5,14 @@ import dataclasses
 import hashlib
 import json
 import math
+import re
 import zlib
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
 
-from musik.algorithms import ALGORITHMS
+from musik import algorithms
 from musik.algorithms.interface import Lab, Outcome
 from musik.algorithms.planning import plan
 from musik.algorithms.settings import CoverSettings, Settings
@@ -63,7 +64,7 @@ class Trial:
             "algorithm preset horizon seed episodes planning_episodes states target_return reward"
         )
         config = {name: getattr(self, name) for name in plain.split()} | {
-            "revision": ALGORITHMS[self.algorithm].revision(self.settings),
+            "revision": algorithms.find(self.algorithm).revision(self.settings),
             "settings": identity(self.settings),
             "env": self.source.name,
             "env_args": json.loads(self.source.args),
@@ -83,9 +84,8 @@ class Trial:
     def id(self) -> str:
         """Readable, and different for any two configurations."""
         digest = hashlib.sha256(self.config().encode()).hexdigest()[:12]
-        return (
-            f"{self.algorithm}-{self.preset}-h{self.horizon}-n{self.episodes}-s{self.seed}-{digest}"
-        )
+        name = re.sub(r"[^A-Za-z0-9-]+", "_", self.algorithm).strip("_")  # It names files.
+        return f"{name}-{self.preset}-h{self.horizon}-n{self.episodes}-s{self.seed}-{digest}"
 
     def setup(self, execution: Execution) -> Setup:
         """What a worker starts from."""
@@ -121,13 +121,13 @@ class Trial:
     def learn(self, lab: Lab) -> Outcome:
         """The algorithm or, on a saved cover, only its planner."""
         if self.cover is None:
-            return ALGORITHMS[self.algorithm].learn(lab, self.settings)
+            return algorithms.find(self.algorithm).learn(lab, self.settings)
         assert isinstance(self.settings, CoverSettings)
         explored = Outcome(list(self.cover.covers), dict(self.cover.decoders))
         return plan(lab, explored, self.settings)
 
     def _datasets(self) -> int:
-        datasets = ALGORITHMS[self.algorithm].datasets
+        datasets = algorithms.find(self.algorithm).datasets
         return 0 if self.cover else datasets(self.settings, self.horizon, self.spaces)
 
     def _least_planning(self) -> int:
@@ -155,7 +155,13 @@ class Trial:
 
     def memory(self) -> int:
         """A rough estimate of the bytes that the trial's batches and tables take."""
-        algorithm, spaces, fitted = ALGORITHMS[self.algorithm], self.spaces, self._batch_episodes()
+        if self.algorithm not in algorithms.ALGORITHMS:
+            return 0  # What a user's algorithm keeps is not known.
+        algorithm, spaces, fitted = (
+            algorithms.find(self.algorithm),
+            self.spaces,
+            self._batch_episodes(),
+        )
         identity = 0 < spaces.symbols <= self.states
         kept = self.episodes if algorithm.keeps_data(self.settings) else 0
         table = self.states**2 * spaces.actions * (self.states if algorithm.labels_indices else 1)

@@ -101,17 +101,20 @@ class Admission:
 
     def review(self, starting: bool = False) -> None:
         """Check the nodes that are new. At the start, a cluster that falls short is bad input."""
-        options, alive = self._options, {n["NodeID"]: n for n in ray.nodes() if n["Alive"]}
+        alive = {n["NodeID"]: n for n in ray.nodes() if n["Alive"]}
         for name in self._known.keys() - alive.keys():
             log.warning("node %s has left; its work is being redone", self._known[name])
         new = [node for name, node in alive.items() if name not in self._known]
         self._known = {name: node["NodeManagerAddress"] for name, node in alive.items()}
+        self._count(alive, starting)
         for name, problem in self._check(new).items() if new else ():
             if starting:
                 raise InputError(problem)
             log.warning("%s. The node is not used", problem)
             self.refused += (name,)
 
+    def _count(self, alive: dict[str, Any], starting: bool) -> None:
+        options = self._options
         usable = [node["Resources"] for name, node in alive.items() if name not in self.refused]
         self.cores, gpus = (int(sum(r.get(kind, 0) for r in usable)) for kind in ("CPU", "GPU"))
         asked = options.gpu_share

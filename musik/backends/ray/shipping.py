@@ -15,8 +15,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import cloudpickle
-
 from musik import imports
 from musik.envs.outside import code
 from musik.errors import InputError, describe, is_users
@@ -70,7 +68,11 @@ def pack(references: Iterable[str], read: Iterable[Path], shared: bool) -> Parce
     """
     needed = code.find(references)
     try:
-        objects = cloudpickle.dumps(needed.objects)
+        objects = pickle.dumps({})
+        if needed.objects:
+            from ray import cloudpickle  # Unlike its original, it keeps the file names of code.
+
+            objects = cloudpickle.dumps(needed.objects)
     except Exception as error:
         raise InputError(
             f"{', '.join(needed.objects)} cannot be sent to Ray's workers ({describe(error)}); "

@@ -1,0 +1,78 @@
+"""How much one driver can feed, and how busy Ray keeps its workers.
+
+A simulator that waits instead of computing lets two cores stand for many.
+"""
+
+import os
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from measure import command
+
+from musik.envs import CombLock
+
+
+class Waiting(CombLock):
+    def step(self, actions: np.ndarray) -> tuple:
+        began = time.time()
+        time.sleep(self.wait * self.num_envs)
+        if "ray" in sys.modules:  # Not the driver's check, which comes before Ray.
+            with open(self.ledger, "a") as file:
+                file.write(f"{began} {time.time()}\n")
+        return super().step(actions)
+
+
+def waiting(num_envs: int, horizon: int, seed: int, ledger: str, wait: float) -> Waiting:
+    env = Waiting(num_envs, horizon, seed)
+    env.ledger, env.wait = ledger, wait
+    return env
+
+
+def busy(name: str, workers: int, flags: str) -> None:
+    """The time spent in the simulator, over the whole command's and over its first to last step."""
+    with tempfile.TemporaryDirectory() as folder:
+        line = f"sweep --env cluster:waiting --states 3 --cpus {workers} {flags} --env-arg"
+        usage = command(line, f"ledger={folder}/spans", "--out", f"{folder}/out")
+        spans = np.loadtxt(f"{folder}/spans")
+    worked = np.diff(spans).sum()
+    print(
+        f"{name}: {worked / usage.seconds:.1f} of {workers} workers busy over the whole command "
+        f"({worked / usage.seconds / workers:.0%} of {usage.seconds:.0f} s), and "
+        f"{worked / np.ptp(spans):.1f} from the first step to the last"
+    )
+
+
+def fed(name: str, **env: str) -> None:
+    """Seconds of work for each second of the driver's CPU, once the first trial has ended."""
+    with tempfile.TemporaryDirectory() as folder:
+        line = "sweep --horizons 100 --episodes 10000 --seeds 1-50 --cpus 2 --out"
+        usage = command(
+            line, folder, watch=lambda: len(list(Path(folder).glob("trials/m*"))), **env
+        )
+        work = pd.read_parquet(f"{folder}/trials")["wall_seconds"]
+    running = [(seen, cpu) for seen, cpu in usage.watched if 0 < seen < len(work)]
+    (first, before), (last, after) = running[0], running[-1]
+    each = (after - before) / (last - first)
+    print(
+        f"{name}: {work.mean() / each:.0f} s of work for each second of the driver's CPU "
+        f"({work.mean():.2f} s against {1e3 * each:.1f} ms a trial); starting took {before:.1f} s"
+    )
+
+
+MEASURES = {
+    "driver": lambda: fed("No GPU"),
+    "driver-gpu": lambda: fed("A logical GPU", RAY_OVERRIDE_RESOURCES='{"GPU": 1}'),
+    "sweep-16": lambda: busy("A sweep", 16, f"{SLOW} --episodes 1000 --seeds 1-80"),
+    "sweep-32": lambda: busy("A sweep", 32, f"{SLOW} --episodes 1500 --seeds 1-160"),
+    "trial": lambda: busy("One trial", 8, f"{SLOW} --episodes 12000 --seeds 1"),
+}
+SLOW = "--horizons 5 --env-arg wait=0.006"
+
+if __name__ == "__main__":
+    os.chdir(Path(__file__).parent)
+    for measure in sys.argv[1:] or MEASURES:
+        MEASURES[measure]()
