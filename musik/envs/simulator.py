@@ -21,7 +21,7 @@ from musik.errors import InputError, MusikError
 
 MAX_PROCESSES = 8
 _TABLES_SHARD = 1024
-_UNSPLIT, _LEAST_SHARD, _SHARDS = 64, 16, 16
+_UNSPLIT, _LEAST_SHARD, _SHARDS = 64, 8, 16
 _BLURRED = (
     "some observations differ by too little for their size, and the learner's float32 makes them "
     "equal; subtract any large offset in the environment"

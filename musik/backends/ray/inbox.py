@@ -24,7 +24,8 @@ class Report(NamedTuple):
     warning: str | None = None
 
 
-@ray.remote(num_cpus=0, max_task_retries=-1)  # Calls outlast a link that is down for a while.
+# Retries let a call outlast a link that is down for a while.
+@ray.remote(num_cpus=0, max_task_retries=-1)
 class Inbox:
     """``terms`` is what every worker needs once: the package versions and the user's code."""
 
@@ -62,3 +63,8 @@ class Inbox:
         """Waits for a report, and gives all that there are."""
         first = await self._reports.get()
         return [first, *(self._reports.get_nowait() for _ in range(self._reports.qsize()))]
+
+    @ray.method(max_task_retries=0)
+    async def end(self) -> None:
+        """Fails when the sweep ends, however it does."""
+        await asyncio.Event().wait()

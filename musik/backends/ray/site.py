@@ -20,9 +20,13 @@ _WORTH_STARTING = 0.5  # Seconds of such shards that the trial has done alone.
 
 
 @functools.lru_cache(maxsize=1)
-def _trainers(sweep: str) -> Crew:
-    """They outlast a trial, since importing torch takes seconds."""
-    return Crew(workers.Trainer, sweep)
+def _crews(sweep: str) -> tuple[Crew, Crew]:
+    """Rollout actors and trainers. One trainer outlasts a trial, as torch is slow to import."""
+
+    def warn(text: str) -> None:
+        workers.enter(sweep).post.remote(Report("", warning=text))
+
+    return Crew(workers.RolloutActor, sweep, warn), Crew(workers.Trainer, sweep, warn)
 
 
 class _RaySite:
@@ -38,7 +42,7 @@ class _RaySite:
     def __init__(self, sweep: str, key: str, split: bool) -> None:
         self.runner = Runner(self.fatal)
         self._sweep, self._key, self._split, self._inbox = sweep, key, split, workers.enter(sweep)
-        self._rollouts, self._trainers = Crew(workers.RolloutActor, sweep), _trainers(sweep)
+        self._rollouts, self._trainers = _crews(sweep)
         self._on_own_cpu = {"num_cpus": 0, **workers.on_this_node()}
         self._worth = 0.0
         self._ask(ray.util.get_node_ip_address())
@@ -48,8 +52,6 @@ class _RaySite:
         self._asked = time.monotonic()
 
     def _staff(self, crew: Crew, jobs: int) -> None:
-        while crew.warnings:
-            self._inbox.post.remote(Report(self._key, warning=crew.warnings.pop()))
         if time.monotonic() - self._asked > 1:
             self._ask()
         allowed, training = self._allowed, crew is self._trainers
@@ -59,7 +61,7 @@ class _RaySite:
             crew.staff([{"num_cpus": 0, "num_gpus": allowed.gpu_share, **anywhere}] * count)
             return
         first = [self._on_own_cpu] if training or self._split else []
-        others = min(max(count - 1, crew.size - len(first)), allowed.cores - 1)
+        others = min(max(count - 1, len(crew.members) - len(first)), allowed.cores - 1)
         if training or self._split or self._worth >= _WORTH_STARTING:
             crew.staff(first + [{"num_cpus": 1, **anywhere}] * others)
 
@@ -86,8 +88,10 @@ class _RaySite:
         return workers.located(failure, self._sweep)
 
     def close(self) -> None:
-        self._rollouts.close(None)
-        self._trainers.close(self._on_own_cpu)
+        self._rollouts.staff([])
+        self._trainers.staff(
+            [m.options for m in self._trainers.members if m.options == self._on_own_cpu]
+        )
 
 
 # Ray's retry would start from the checkpoints of the first attempt, so the driver sends it again.

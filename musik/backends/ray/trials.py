@@ -44,7 +44,7 @@ class RayBackend:
     ) -> None:
         self._options, self._time_limit = options, time_limit or math.inf
         self._name = f"musik-{secrets.token_hex(8)}"
-        inbox = Inbox.options(name=self._name, **workers.on_this_node())  # type: ignore[attr-defined]
+        inbox = Inbox.options(name=self._name, max_concurrency=10**5, **workers.on_this_node())  # type: ignore[attr-defined]
         self._inbox = inbox.remote([ray.put((package_versions(), parcel))])
         self._reports = self._inbox.take.remote()
         self._cluster, self._reviewed = Admission(options, embedded), time.monotonic()
@@ -110,7 +110,7 @@ class RayBackend:
         running = {flight.assignment.key: flight for flight in self._flights.values()}
         for report in reports:
             if report.warning:
-                log.warning("%s: %s", report.key, report.warning)
+                log.warning("%s", report.warning)
             elif flight := running.get(report.key):
                 flight.losses = 0
                 flight.assignment.report(report.fraction_done, report.checkpoint)

@@ -69,7 +69,8 @@ def on_this_node() -> dict[str, Any]:
 
 class _Worker:
     def __init__(self, sweep: str) -> None:
-        enter(sweep)
+        # Its owner may be a worker process that outlives the sweep.
+        enter(sweep).end.remote().future().add_done_callback(lambda _: os._exit(0))
         # From what was assigned, since a process without a GPU share may still see a GPU.
         self._share = ray.get_runtime_context().get_assigned_resources().get("GPU", 0.0)
         self._sweep, device = sweep, "cpu"
@@ -120,7 +121,9 @@ class Courier:
     def __init__(self) -> None:
         self._sent: dict[int, Rule] = {}
 
-    def __call__(self, shard: Any) -> tuple[bytes, dict[int, Rule], bool]:
+    def __call__(self, shard: Any) -> FitJob | tuple[bytes, dict[int, Rule], bool]:
+        if isinstance(shard, FitJob):
+            return shard
         if afresh := len(self._sent) > 4 * shard.instance.horizon:  # Most are out of use by now.
             self._sent = {}
         sent, new = self._sent, {}
