@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from functools import cache
 
-VERSION = "0.1.0"
+VERSION = "0.2.0"
 
 
 def version_probe() -> Callable[[], dict[str, str]]:

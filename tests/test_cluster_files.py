@@ -374,14 +374,13 @@ def test_autoscaler_file_meets_rays_schema():
         (16, 0, {"rollout": 1}),
         (16, 4, {"rollout": 1, "trainer": 4}),
         (128, 4, {"rollout": 8, "trainer": 4}),
-        (129, 0, {}),  # All or nothing, as docs/cluster.md warns.
-        (16, 5, {}),
+        (129, 5, {"rollout": 8, "trainer": 4}),  # As much as the limits allow.
     ],
 )
 def test_rays_scheduler_starts_the_right_nodes(cpus, gpus, nodes):
     from ray.autoscaler.v2.instance_manager.config import NodeTypeConfig
     from ray.autoscaler.v2.scheduler import ResourceDemandScheduler, SchedulingRequest
-    from ray.core.generated.autoscaler_pb2 import ClusterResourceConstraint
+    from ray.core.generated.autoscaler_pb2 import ResourceRequestByCount
 
     config = load("autoscaler.yaml")
     kinds = {
@@ -401,7 +400,7 @@ def test_rays_scheduler_starts_the_right_nodes(cpus, gpus, nodes):
         disable_launch_config_check=True,
         node_type_configs=kinds,
         max_num_nodes=config["max_workers"] + 1,
-        cluster_resource_constraints=[ClusterResourceConstraint(resource_requests=demand)],
+        resource_requests=[ResourceRequestByCount(**each) for each in demand],
     )
     launches = ResourceDemandScheduler().schedule(request).to_launch
     assert {launch.instance_type: launch.count for launch in launches} == nodes

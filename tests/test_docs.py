@@ -38,10 +38,11 @@ def test_the_tutorial_leads_to_a_figure(cli, drivers):
     factory, use = blocks("tutorial.md", "python")
     Path("corridor.py").write_text(factory)
     outputs = [drivers.start("", *words).finish(0) for words in commands("tutorial.md")]
-    assert ", solved" in outputs[0]
-    assert list(musik.episodes_to_optimal("runs/corridor")["solved"]) == [3, 3, 3]
+    assert "seeds         honoured" in outputs[0]
+    assert ", solved" in outputs[1]
+    assert list(musik.episodes_to_optimal("runs/corridor")["solved"]) == [3, 3, 3, 3]
     assert Path("runs/corridor/horizon-scaling.png").read_bytes().startswith(b"\x89PNG")
-    assert "last rewards: [1. 1. 1. 1.]" in python(use)
+    assert "last reward: 1.0" in python(use)
 
 
 def test_the_page_on_sweeps(cli):
@@ -53,7 +54,7 @@ def test_the_page_on_sweeps(cli):
     assert "mean return 1," in result.out
     assert python(use).startswith("True")
     Path("spec.toml").write_text(*blocks("sweeps.md", "toml"))
-    assert "80 trials" in cli("sweep spec.toml --dry-run").out
+    assert "160 trials" in cli("sweep spec.toml --dry-run").out
 
 
 def test_a_block_mdp_of_ones_own_is_audited(cli):

@@ -1,19 +1,27 @@
 """Saved policies and covers, and stores written by earlier releases."""
 
+import dataclasses
+import io
 import json
+import os
 import pickle
 import shutil
 import zipfile
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import worlds
 from support import ROOT
 
 import musik
+from musik import records
 from musik.store import checkpoints
 from musik.store.folder import Store
+from musik.sweep.api import sweep_spec
+from musik.sweep.expand import expand
+from musik.trial.progress import Progress
 
 STORED = sorted((ROOT / "tests" / "stored").glob("*.zip"))
 
@@ -74,6 +82,43 @@ def test_a_folder_gives_the_policy_of_its_latest_run(tmp_path):
     assert musik.load_policy(tmp_path, rows[1]["trial_id"]).horizon == 3
 
 
+@pytest.mark.parametrize(
+    "flags",
+    [
+        "--algorithm musik",
+        "--algorithm musik-tab --env-arg observations=discrete",
+        "--algorithm briee",
+        "--preset paper",
+    ],
+)
+def test_a_checkpoint_of_format_1_resumes(cli, flags):
+    shutil.unpack_archive(STORED[0], "old")
+    before = {file: file.read_bytes() for file in Path("old/trials").iterdir()}
+    run = f"run --horizon 3 --episodes 300 --seed 2 {flags} --json --out"
+    resumed, fresh = cli(f"{run} old"), cli(f"{run} new")
+    assert "resuming after" in resumed.err
+    for key in ("trial_id", "status", "episodes_used", "env_steps"):
+        assert json.loads(resumed.out)[key] == json.loads(fresh.out)[key]
+    assert all(file.read_bytes() == content for file, content in before.items())
+    trials = pd.read_parquet("old/trials")
+    assert (len(trials), trials["return_low"].count()) == (9, 1)
+
+
+@pytest.mark.parametrize("edited", [False, True])
+def test_a_checkpoint_without_a_digest_resumes_unless_the_code_is_newer(cli, edited):
+    (trial,) = expand(
+        sweep_spec({"horizons": 2, "episodes": 99, "seeds": 1, "env": "habits:Cue"}, {})
+    )
+    former = dataclasses.replace(trial, code=trial.code._replace(digest=None))
+    records.dump(Progress(), stretch := io.BytesIO())
+    with Store("old").writing() as store:
+        checkpoints.save(store, former.id, stretch.getvalue())
+    if edited:
+        os.utime(next(Path("old/checkpoints").glob("*/0*")), (0, 0))
+    result = cli("run --horizon 2 --episodes 99 --env habits:Cue --out old")
+    assert ("resuming after" in result.err) != edited
+
+
 @pytest.mark.parametrize("archive", STORED, ids=lambda path: path.stem)
 def test_what_a_release_stored_opens_whole(cli, archive):
     """Each archive is a results folder as a release wrote it. Never rewrite one; add another."""
@@ -87,5 +132,7 @@ def test_what_a_release_stored_opens_whole(cli, archive):
         assert mean_return(musik.load_policy("old", row.trial_id), **args) > 0.95
     assert set(musik.load_layers("old")["trial_id"]) == set(trials["trial_id"])
     for folder in Path("old/checkpoints").iterdir():
-        assert len(checkpoints.load(Store("old"), folder.name)) == len(list(folder.iterdir())) > 0
+        stretches = checkpoints.load(Store("old"), folder.name)
+        assert len(stretches) == len(list(folder.iterdir())) > 0
+        assert all(records.load(io.BytesIO(stretch)).fits for stretch in stretches)
     assert cli("report old").status == cli("run --horizon 2 --episodes 99 --out old").status == 0

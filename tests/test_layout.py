@@ -1,0 +1,45 @@
+"""Imports point one way, and only the Ray backend imports Ray."""
+
+import ast
+import graphlib
+
+from support import ROOT
+
+ORDER = ["cli", "sweep", "backends", "trial", "algorithms", "learning", "envs"]
+
+
+def imports():
+    """For each module, all that it imports, inside functions too."""
+    files = {
+        ".".join(file.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): file
+        for file in (ROOT / "musik").rglob("*.py")
+    }
+    found = {name: set() for name in files}
+    for name, file in files.items():
+        for node in ast.walk(ast.parse(file.read_text())):
+            if isinstance(node, ast.Import):
+                found[name] |= {alias.name for alias in node.names}
+            elif isinstance(node, ast.ImportFrom):
+                inner = {f"{node.module}.{alias.name}" for alias in node.names}
+                found[name] |= {each if each in files else node.module for each in inner}
+    return found
+
+
+def folder(module):
+    return [*module.split("."), None][1] if module.startswith("musik") else None
+
+
+def test_there_is_no_circle():
+    graph = {name: used - {"musik"} for name, used in imports().items()}
+    assert "musik.trial.lab" in graphlib.TopologicalSorter(graph).static_order()
+
+
+def test_each_folder_imports_only_those_below_it():
+    for name, used in imports().items():
+        folders = set(map(folder, used))
+        if folder(name) in ORDER:
+            assert not folders & set(ORDER[: ORDER.index(folder(name))]), name
+        if folder(name) in ("analysis", "store"):
+            assert not folders & {"cli", "sweep", "backends", "trial"}, name
+        if not name.startswith("musik.backends.ray"):
+            assert not any(module.split(".")[0] == "ray" for module in used), name
