@@ -6,7 +6,7 @@ class's field names are the file format: keep them, and give any new field a def
 
 import dataclasses
 import json
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from typing import IO, Any, TypeVar
 
 import numpy as np
@@ -87,11 +87,11 @@ def check(file: IO[bytes]) -> None:
             raise ValueError(f"{damaged} is damaged")
 
 
-def load(file: IO[bytes]) -> Any:
-    """Read what :func:`dump` wrote. Sequences come back as tuples."""
+def load(file: IO[bytes], keys: Collection[str] | None = None) -> Any:
+    """Read what :func:`dump` wrote, or only these ``keys`` of it. Sequences come back as tuples."""
     with np.load(file, allow_pickle=False) as arrays:
         tree = _tree(arrays)
-        objects: list[Any] = []
+        objects: dict[int, Any] = {}
 
         def decode(item: Any) -> Any:
             if isinstance(item, list):
@@ -101,9 +101,12 @@ def load(file: IO[bytes]) -> Any:
             if "array" in item:
                 return arrays[item["array"]]
             if "object" in item:
+                if item["object"] not in objects:
+                    name, fields = tree["objects"][item["object"]]
+                    objects[item["object"]] = _CLASSES[name](**decode(fields))
                 return objects[item["object"]]
             return {key: decode(inner) for key, inner in item["dict"].items()}
 
-        for name, fields in tree["objects"]:
-            objects.append(_CLASSES[name](**decode(fields)))
+        if keys is not None:
+            return {key: decode(item) for key, item in tree["root"]["dict"].items() if key in keys}
         return decode(tree["root"])

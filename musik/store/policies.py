@@ -2,6 +2,7 @@
 
 import io
 import json
+from collections.abc import Collection
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
@@ -98,9 +99,14 @@ def read_saved(folder: Folder, trial_id: str | None) -> tuple[str, dict[str, Any
             + (f", and none for {trial_id}" if trial_id else "")
             + "; use the --out of a run, or the trial_id of a sweep that had --save-policies"
         )
+    return trial_id, read_parts(store, trial_id)
+
+
+def read_parts(store: Store, trial_id: str, keys: Collection[str] | None = None) -> dict[str, Any]:
+    """The content of a saved trial's file, or only these ``keys`` of it, which is much quicker."""
     try:
         with open(_path(store, trial_id), "rb") as file:
-            return trial_id, records.load(file)
+            return records.load(file, keys)
     except Exception as error:  # A damaged archive can fail in zipfile, NumPy or JSON.
         raise InputError(f"cannot read {_path(store, trial_id)}: {describe(error)}") from None
 
