@@ -16,13 +16,14 @@ import pyarrow.parquet as pq
 
 from musik.errors import InputError, MusikError
 from musik.store.files import PARTIAL, atomic
-from musik.store.schema import SCHEMAS, Row, migrate
+from musik.store.schema import SCHEMAS, Row, migrate, schema_of
 from musik.version import package_versions
 
 FORMAT = 2
 # A file without rows, so that a table can be read from the start. Its name sorts first, since
 # Parquet readers take a folder's columns from its first file, and older files lack some.
 _COLUMNS = "0-columns"
+_MERGED = 64  # Files at a time. Thousands of one-row tables are slow to hold.
 log = logging.getLogger("musik")
 
 
@@ -158,8 +159,14 @@ class Store:
     def _files(self, name: str) -> list[Path]:
         return sorted(f for f in (self.path / name).glob("*") if not f.name.startswith((".", "_")))
 
-    def scan(self, name: str) -> Iterator[tuple[Path, pa.Table | None]]:
-        """Each file of the table ``name`` with its rows, or with None if it is damaged."""
+    def scan(
+        self, name: str, columns: list[str] | None = None, min_rows: int = 0
+    ) -> Iterator[tuple[Path, pa.Table | None]]:
+        """Each file of the table ``name`` with its rows, or with None if it is damaged.
+
+        A file with fewer than ``min_rows`` is passed over, at the cost of its footer alone.
+        """
+        schema = schema_of(name, columns)
         for file in self._files(name):
             try:
                 content = pa.BufferReader(file.read_bytes())
@@ -168,24 +175,26 @@ class Store:
             except OSError as error:
                 raise InputError(f"cannot read {file}: {error.strerror}") from None
             try:
-                table = pq.ParquetFile(content, page_checksum_verification=True).read(
-                    use_threads=False
-                )
-                table = migrate(name, table)
+                opened = pq.ParquetFile(content, page_checksum_verification=True)
+                if min_rows and opened.metadata.num_rows < min_rows:
+                    continue
+                table = migrate(name, opened.read(columns, use_threads=False), schema)
             except (pa.ArrowException, OSError, KeyError, ValueError):
                 table = None
             yield file, table
 
-    def table(self, name: str) -> pa.Table:
+    def table(self, name: str, columns: list[str] | None = None, min_rows: int = 0) -> pa.Table:
         """All rows of the table ``name``. A damaged file, which may hide a seed, raises."""
-        tables = [SCHEMAS[name].empty_table()]
-        for file, table in self.scan(name):
+        tables = [schema_of(name, columns).empty_table()]
+        for number, (file, table) in enumerate(self.scan(name, columns, min_rows), 1):
             if table is None:
                 raise InputError(
                     f"{file} is damaged. Run the sweep again, which sets it aside and redoes that "
                     "trial, or remove it. The other results are intact"
                 )
             tables.append(table)
+            if number % _MERGED == 0:
+                tables[-_MERGED:] = [pa.concat_tables(tables[-_MERGED:]).combine_chunks()]
         return pa.concat_tables(tables).combine_chunks()
 
     def statuses(self, repair: bool) -> dict[str, Status]:

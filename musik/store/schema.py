@@ -68,10 +68,16 @@ SCHEMAS = {
 _SINCE_FORMAT_2 = {"trials": ("return_low", "return_high", "diagnosis")}
 
 
-def migrate(name: str, table: pa.Table) -> pa.Table:
-    """A file of the table ``name``, from any format, in today's columns. Newer ones are null."""
-    schema = SCHEMAS[name]
+def schema_of(name: str, columns: list[str] | None) -> pa.Schema:
+    """The schema of the table ``name``, or of some of its columns."""
+    return SCHEMAS[name] if columns is None else pa.schema(map(SCHEMAS[name].field, columns))
+
+
+def migrate(name: str, table: pa.Table, schema: pa.Schema) -> pa.Table:
+    """A file of the table ``name``, from any format, in today's ``schema``. Newer ones are null."""
+    if table.schema.equals(schema):
+        return table
     for column in _SINCE_FORMAT_2.get(name, ()):
-        if column not in table.schema.names:
+        if column in schema.names and column not in table.schema.names:
             table = table.append_column(column, pa.nulls(len(table), schema.field(column).type))
     return table.select(schema.names).cast(schema)
