@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from musik.analysis.report import write_report
     from musik.analysis.tables import (
         episodes_to_optimal,
+        load_curves,
         load_layers,
         load_trials,
         seed_results,
@@ -27,6 +28,7 @@ _MODULES = {
     "musik.analysis.report": ("write_report",),
     "musik.analysis.tables": (
         "episodes_to_optimal",
+        "load_curves",
         "load_layers",
         "load_trials",
         "seed_results",
@@ -44,6 +46,7 @@ __all__ = [
     "envs",
     "episodes_to_optimal",
     "load_cover",
+    "load_curves",
     "load_layers",
     "load_policy",
     "load_trials",

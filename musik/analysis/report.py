@@ -1,80 +1,94 @@
-"""``musik report``: the tables as text and CSV, and the figures."""
+"""``musik report``: the tables as text and CSV, the figures, and the page."""
 
-import warnings
 from os import PathLike
 from pathlib import Path
 
 import pandas as pd
-from matplotlib.figure import Figure, SubFigure
 
 from musik.analysis import figures, tables
+from musik.analysis.figures import save_figure
+from musik.analysis.page.build import write_page
 from musik.errors import InputError
 from musik.store.files import atomic
 from musik.store.folder import Store
 
-_NOT_MONOTONE = (
-    "Each seed's figure is the smallest budget at which it was solved. Success need not be\n"
-    "monotone in the budget: * marks a seed that was unsolved at a larger one. A search stops at\n"
-    "the first boundary it finds, so a smaller budget that it did not try may also work."
-)
+# Reading takes most of a large report's time, and it goes by the column.
+_READ = {
+    "curves": ["trial_id", "episodes_used", "mean_return", "return_low", "return_high", "solved"],
+    "layers": ["trial_id", "phase", "layer", "alpha", "decoder_agreement", "loss", "episodes_used"],
+}
+_MARKS = """\
+A seed's figure is the smallest budget at which it was solved or, for an iterative algorithm, the
+first solved point of its learning curve. The interval is the median's, by bootstrap over seeds.
+  >  more than the largest budget tried
+  ≤  solved with the fewest episodes tried, so fewer may do
+  ~  rests on bounds of both kinds
+  *  not monotone: a trial with more episodes ended unsolved"""
 
 
-def format_count(value: float, lower_bound: bool) -> str:
-    """Episodes as text, with > before a lower bound."""
-    return "-" if pd.isna(value) else f"{'>' * lower_bound}{value:,.0f}"
-
-
-def _seed(row: pd.Series) -> str:
-    if pd.isna(row["episodes"]):
-        return f"{row['seed']}: {'failed' if row['failed'] else '-'}"
-    unsolved = row["episodes"] == float("inf")
-    needed = format_count(row["largest_tried"] if unsolved else row["episodes"], unsolved)
-    return f"{row['seed']}: {needed}{'' if row['monotone'] else '*'}"
+def format_count(value: float, lower_bound: bool, upper_bound: bool = False) -> str:
+    """Episodes as text: > before a lower bound, ≤ before an upper one, and ~ if it is neither."""
+    mark = ["", ">", "≤", "~"][int(lower_bound) + 2 * int(upper_bound)]
+    return "-" if pd.isna(value) else f"{mark}{value:,.0f}"
 
 
 def _per_seed(trials: pd.DataFrame) -> list[str]:
-    """Each seed's point as text, for each row of the summary."""
-    groups = tables.seed_results(trials).groupby(["series", "horizon"])
-    return ["  ".join(_seed(row) for _, row in part.iterrows()) for _, part in groups]
+    """Each seed's figure as text, for each row of the summary."""
+    seeds, texts = tables.seed_results(trials), []
+    for row in seeds.itertuples():
+        unsolved = row.episodes == float("inf")
+        count = row.largest_tried if unsolved else row.episodes
+        text = format_count(count, unsolved, row.is_upper_bound) + "*" * (not row.monotone)
+        texts.append(f"{row.seed}: {'failed' if pd.isna(count) and row.failed else text}")
+    return list(seeds.assign(text=texts).groupby(["series", "horizon"])["text"].agg("  ".join))
 
 
-def _text(table: pd.DataFrame, trials: pd.DataFrame) -> list[str]:
-    lines = ["Episodes to an optimal policy (> means more than the largest budget tried)"]
-    for name, rows in table.groupby("series"):
-        lines += ["", name, f"{'horizon':>8} {'solved':>7} {'median':>11} {'worst':>11}  by seed"]
-        for row in rows.itertuples():
-            median = format_count(row.median, row.median_is_lower_bound)
-            worst = format_count(row.worst, row.worst_is_lower_bound)
-            solved = f"{row.solved}/{row.seeds}"
-            seeds = row.by_seed if len(row.by_seed) < 200 else "(in the CSV file)"
-            lines.append(f"{row.horizon:>8} {solved:>7} {median:>11} {worst:>11}  {seeds}")
-    lines += ["", _NOT_MONOTONE]
-    if failed := trials["failed"].sum():
-        lines.append(
-            f"{failed} failed trials count as neither solved nor unsolved; see musik status."
+def _worded(table: pd.DataFrame) -> pd.DataFrame:
+    """The summary with its figures as they are printed."""
+    rows = []
+    for row in table.itertuples():
+        low = format_count(row.median_low, False, row.median_low_is_upper_bound)
+        high = format_count(row.median_high, row.median_high_is_lower_bound)
+        rows.append(
+            {
+                "solved_text": f"{row.solved}/{row.seeds}",
+                "median_text": format_count(
+                    row.median, row.median_is_lower_bound, row.median_is_upper_bound
+                ),
+                "worst_text": format_count(
+                    row.worst, row.worst_is_lower_bound, row.worst_is_upper_bound
+                ),
+                "interval_text": "-" if pd.isna(row.median_low) else f"{low} to {high}",
+            }
         )
+    return table.join(pd.DataFrame(rows))
+
+
+def _text(worded: pd.DataFrame) -> list[str]:
+    width = max(12, worded["interval_text"].str.len().max())
+    line = f"{{:>8}} {{:>7}} {{:>11}} {{:>11}}  {{:>{width}}}  {{}}".format
+    lines = [figures.EPISODES]
+    for name, rows in worded.groupby("series"):
+        lines += ["", name, line("horizon", "solved", "median", "worst", "95% interval", "by seed")]
+        for row in rows.itertuples():
+            seeds = row.by_seed if len(row.by_seed) < 200 else "(in the CSV file)"
+            counts = row.solved_text, row.median_text, row.worst_text, row.interval_text
+            lines.append(line(row.horizon, *counts, seeds))
+    return [*lines, "", _MARKS]
+
+
+def _unjudged(trials: pd.DataFrame) -> list[str]:
     unjudged = trials[~trials["failed"] & ~trials["judged"]]
-    for (name, horizon, episodes), part in unjudged.groupby(["series", "horizon", "episodes"]):
-        earned = part["mean_return"].mean()
-        verdict = (
+    returns = unjudged.groupby(["series", "horizon", "episodes"])["mean_return"].mean()
+    return [
+        f"{name}, horizon {horizon}, {episodes:,} episodes: "
+        + (
             "reward-free"
             if pd.isna(earned)
             else f"mean return {earned:.4g}, with no optimum or --target-return to judge it by"
         )
-        lines.append(f"{name}, horizon {horizon}, {episodes:,} episodes: {verdict}")
-    return lines
-
-
-def save_figure(
-    figure: Figure | SubFigure, stem: Path, formats: tuple[str, ...] = ("png", "pdf")
-) -> None:
-    """Write ``stem`` in each format. No date goes in, so the same data gives the same bytes."""
-    assert isinstance(figure, Figure)
-    for kind in formats:
-        with atomic(stem.with_suffix(f".{kind}")) as file, warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Glyph .* missing")
-            metadata = {"CreationDate": None} if kind == "pdf" else None
-            figure.savefig(file, format=kind, dpi=150, bbox_inches="tight", metadata=metadata)
+        for (name, horizon, episodes), earned in returns.items()
+    ]
 
 
 def _save_csv(table: pd.DataFrame, path: Path) -> None:
@@ -86,24 +100,35 @@ def _save_csv(table: pd.DataFrame, path: Path) -> None:
 
 
 def write_report(folder: str | PathLike[str]) -> str:
-    """Write the figures and CSV files into a results folder, and return the report's text."""
+    """Write the page, the figures and the CSV files into a results folder, and return the text."""
     store = Store.open(folder)
-    trials = tables.labelled(folder).sort_values("series")
-    if trials.empty:
+    # Trials are read first: in a running sweep, a trial's row is the last thing to be written.
+    rows = tables.load_trials(folder)
+    if rows.empty:
         raise InputError(f"{store.path} has no finished trials yet")
-    table = tables.episodes_to_optimal(trials).assign(by_seed=_per_seed(trials))
+    curves, layers = (store.table(name, columns).to_pandas() for name, columns in _READ.items())
+    trials = tables.labelled(rows, curves).sort_values("series", kind="stable")
+    planned = (store.read_json("plan.json") or {}).get("trials", [])
+    pending = len(set(planned) - set(trials["trial_id"]))
+
+    table = tables.episodes_to_optimal(trials)
+    table.insert(table.columns.get_loc("failed_trials") + 1, "by_seed", _per_seed(trials))
+    worded = _worded(table)
     _save_csv(table, store.path / "horizon-scaling.csv")
     _save_csv(tables.success_rates(trials), store.path / "success-rate.csv")
     save_figure(figures.plot_horizon_scaling(trials).figure, store.path / "horizon-scaling")
     save_figure(figures.success_figure(trials), store.path / "success-rate")
-    save_figure(
-        figures.audit_figure(trials, tables.load_layers(folder)), store.path / "audits", ("png",)
-    )
+    save_figure(figures.audit_figure(trials, layers), store.path / "audits", ("png",))
+    page = write_page(store, trials, layers, curves, worded, pending)
 
-    lines = _text(table, trials)
-    if pending := set((store.read_json("plan.json") or {}).get("trials", [])) - set(
-        trials["trial_id"]
-    ):
-        lines.append(f"The sweep is unfinished: {len(pending):,} trials have no result yet.")
+    lines = _text(worded)
+    if failed := trials["failed"].sum():
+        lines.append(
+            f"{failed} failed trials count as neither solved nor unsolved; see musik status."
+        )
+    lines += _unjudged(trials)
+    if pending:
+        lines.append(f"The sweep is unfinished: {pending:,} trials have no result yet.")
     names = "horizon-scaling.png", "success-rate.png", "audits.png"
-    return "\n".join([*lines, "", "Figures:", *(f"  {store.path / name}" for name in names)])
+    lines += ["", "Figures:", *(f"  {store.path / name}" for name in names)]
+    return "\n".join([*lines, f"All of it on one page: {page}"])

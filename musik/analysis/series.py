@@ -1,73 +1,144 @@
 """Which trials belong on one curve: those that differ only in horizon, seed and budget."""
 
+import itertools
 import json
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import pandas as pd
 
+Config = dict[str, str]
+"""Flat, with each value as JSON."""
+
 _PER_TRIAL = ("horizon", "seed", "episodes")
+_VERSIONS = ("revision", "code")
+_NAMING_CODE = ("env", "reward", "decoder")
+_DIGITS = 6
 
 
-def _flat(config: str) -> dict[str, Any]:
-    """A configuration without its per-trial keys, with nested tables spread out."""
-    flat: dict[str, Any] = {}
-    for key, value in json.loads(config).items():
+def shared_config(config: str) -> dict[str, Any]:
+    """A configuration without its per-trial keys."""
+    return {key: value for key, value in json.loads(config).items() if key not in _PER_TRIAL}
+
+
+def _flat(config: dict[str, Any]) -> Config:
+    flat: Config = {}
+    for key, value in config.items():
         if key in ("settings", "env_args"):
             prefix = "env." if key == "env_args" else ""
             flat |= {prefix + inner: json.dumps(item) for inner, item in value.items()}
-        elif key not in _PER_TRIAL:
+        else:
             flat[key] = json.dumps(value)
     return flat
 
 
-def _differing(configs: list[dict[str, Any]]) -> list[str]:
+def _differing(configs: list[Config]) -> list[str]:
     keys = dict.fromkeys(key for config in configs for key in config)
     return [key for key in keys if len({config.get(key) for config in configs}) > 1]
 
 
-def _shown(encoded: str) -> str:
-    value = json.loads(encoded)
-    return value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
+def _within(
+    configs: list[Config],
+    kinship: Callable[[Config], Hashable],
+    telling: Callable[[list[Config]], list[str]] = _differing,
+) -> list[list[str]]:
+    """For each config, the keys that tell it from those of the same ``kinship``."""
+    groups: dict[Hashable, list[Config]] = {}
+    for config in configs:
+        groups.setdefault(kinship(config), []).append(config)
+    found = {kin: telling(group) for kin, group in groups.items()}
+    return [found[kinship(config)] for config in configs]
 
 
-def _label(config: dict[str, Any], everything: list[dict[str, Any]]) -> str:
-    """The algorithm and preset, then whatever else tells it from the other series."""
-    names = [config.get("algorithm"), config.get("preset")]
-    kin = [other for other in everything if [other.get("algorithm"), other.get("preset")] == names]
-    problem = [key for key in _differing(everything) if key.split(".")[0] == "env"]
-    details = [
-        f"{key}={_shown(config[key])}"
-        for key in dict.fromkeys(problem + _differing(kin))
-        if config.get(key, "null") != "null"
-    ]
-    return ", ".join([" ".join(json.loads(name) for name in names if name), *details])
+def _learner(config: Config) -> tuple[str, str]:
+    return config["algorithm"], config["preset"]
 
 
-def label_series(trials: pd.DataFrame) -> pd.Series:
+def _problem(config: Config) -> Config:
+    return {key: value for key, value in config.items() if key.split(".")[0] == "env"}
+
+
+def _revised(kin: list[Config]) -> list[str]:
+    """A revision goes with the settings, so it is news only where they do not account for it."""
+    for one, other in itertools.combinations(kin, 2):
+        if one.get("revision") != other.get("revision"):
+            common = one.keys() & other.keys() - {*_VERSIONS, *_problem(one), "states"}
+            if all(one[key] == other[key] for key in common):
+                return ["revision"]
+    return []
+
+
+def _settings(kin: list[Config]) -> list[str]:
+    """A setting that only some revisions have is told by the revision."""
+    keys = _differing(kin)
+    if _revised(kin):
+        varied = set(itertools.chain(*_within(kin, lambda config: config.get("revision"))))
+        keys = [key for key in keys if key in varied or len({c[key] for c in kin if key in c}) > 1]
+    return [key for key in keys if key not in (*_VERSIONS, "states") and not _problem({key: ""})]
+
+
+def _detail(key: str, config: Config) -> str | None:
+    value = json.loads(config.get(key, "null"))
+    if key == "code":
+        return f"code={str(value)[:_DIGITS] if value else 'unrecorded'}"
+    shown = value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
+    return None if value is None else f"{key}={shown}"
+
+
+def _labels(configs: list[Config]) -> list[str]:
+    """The algorithm and preset, then whatever else tells each from the other series."""
+
+    def only(*names: str) -> Callable[[list[Config]], list[str]]:
+        return lambda kin: [key for key in names if len({config.get(key) for config in kin}) > 1]
+
+    def source(config: Config) -> Hashable:  # Other files have other digests, which says nothing.
+        own = config["algorithm"] if ":" in config["algorithm"] else None
+        return own, *(config.get(k) for k in _NAMING_CODE if k == "env" or ":" in config.get(k, ""))
+
+    told = zip(
+        _within(configs, lambda config: None, only("env")),
+        _within(configs, lambda c: c["env"], lambda kin: _differing([*map(_problem, kin)])),
+        _within(configs, _learner, _settings),
+        _within(configs, lambda c: (_learner(c), *sorted(_problem(c).items())), only("states")),
+        _within(configs, _learner, _revised),
+        _within(configs, source, only("code")),
+        strict=True,
+    )
+    labels: dict[str, None] = {}
+    for config, keys in zip(configs, told, strict=True):
+        details = filter(None, (_detail(key, config) for key in itertools.chain(*keys)))
+        label = ", ".join([" ".join(map(json.loads, _learner(config))), *details])
+        while label in labels:  # Such as the string "1" and the number 1.
+            label += "′"
+        labels[label] = None
+    return list(labels)
+
+
+def label_series(trials: pd.DataFrame, *, by_planning: bool = True) -> pd.Series:
     """A label for each trial. Trials share one only if all their settings are the same.
 
     Planning episodes may differ from one horizon to the next, as they do in the paper's grid.
+    Without ``by_planning`` they may differ within a horizon too.
     """
-    flat = [
-        _flat(row.config)
-        | {key: json.dumps(getattr(row, key)) for key in ("algorithm", "preset", "env")}
-        for row in trials.itertuples()
+    names = ["algorithm", "preset", "env"]
+    texts = [
+        json.dumps(shared_config(config) | dict(zip(names, own, strict=True)))
+        for config, *own in trials[["config", *names]].itertuples(index=False)
     ]
-    planning = [config.pop("planning_episodes", "null") for config in flat]
-    keys = [tuple(sorted(config.items())) for config in flat]
-    variants: dict[Any, set[str]] = {}
-    for key, horizon, part in zip(keys, trials["horizon"], planning, strict=True):
-        variants.setdefault((key, horizon), set()).add(part)
-    split = {key for (key, _), parts in variants.items() if len(parts) > 1}
-    keys = [
-        (*key, ("planning_episodes", part)) if key in split else key
-        for key, part in zip(keys, planning, strict=True)
-    ]
-    distinct = {key: dict(key) for key in keys}
-    labels: dict[Any, str] = {}
-    for key, config in distinct.items():
-        label = _label(config, list(distinct.values()))
-        while label in labels.values():  # Such as the string "1" and the number 1.
-            label += "′"
-        labels[key] = label
-    return pd.Series([labels[key] for key in keys], index=trials.index, dtype="str")
+    flat = {text: _flat(json.loads(text)) for text in dict.fromkeys(texts)}
+    planning = {text: config.pop("planning_episodes", "null") for text, config in flat.items()}
+    keys = {text: frozenset(config.items()) for text, config in flat.items()}
+    variants: dict[Hashable, set[str]] = {}
+    for text, horizon in zip(texts, trials["horizon"], strict=True):
+        variants.setdefault((keys[text], horizon), set()).add(planning[text])
+    split = {
+        keys[t]
+        for t, h in zip(texts, trials["horizon"], strict=True)
+        if len(variants[keys[t], h]) > 1
+    }
+    for text, config in flat.items():
+        if by_planning and keys[text] in split:
+            keys[text] = frozenset((config | {"planning_episodes": planning[text]}).items())
+    distinct = list(dict.fromkeys(keys.values()))
+    labels = dict(zip(distinct, _labels([dict(sorted(key)) for key in distinct]), strict=True))
+    return pd.Series([labels[keys[text]] for text in texts], index=trials.index, dtype="str")

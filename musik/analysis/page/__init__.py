@@ -1,0 +1,1 @@
+"""``report.html``: one file, with its data and its plotting library inside."""

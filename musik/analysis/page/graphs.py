@@ -1,0 +1,98 @@
+"""The learned states of saved trials, as the moves that the page draws."""
+
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+
+from musik.errors import InputError
+from musik.learning.policies import TableRule
+from musik.store.folder import Store
+from musik.store.policies import is_saved, read_parts
+
+MAX_MOVES = 3000
+"""Of one graph, and of one path. More lines than this cannot be told apart."""
+MAX_BYTES = 128 << 20
+MAX_TOTAL = 1_000_000
+MAX_FILES = 500
+"""Reading stops at any of these, so that a large sweep's page is still built quickly."""
+
+_COLUMNS = ["trial", "on_path", "layer", "state", "action", "next", "share"]
+_NO_STATE = -1
+
+
+def _commonest(moves: np.ndarray) -> np.ndarray:
+    return moves[np.sort(np.argsort(-moves[:, 4], kind="stable")[:MAX_MOVES])]
+
+
+def _totals(counts: np.ndarray, *labels: np.ndarray) -> np.ndarray:
+    """For each row, the sum of ``counts`` over the rows with its labels."""
+    cells = np.ravel_multi_index(labels, [int(label.max()) + 1 for label in labels])
+    group = np.unique(cells, return_inverse=True)[1]
+    return np.bincount(group, counts)[group]
+
+
+def _edges(graph: np.ndarray) -> np.ndarray:
+    """A row for each pair of states: the action most likely to join them, and its percentage."""
+    layer, state, action, onward, count = graph.T
+    chance = count / _totals(count, layer, state, action)
+    moves = np.c_[layer, state, action, onward, _totals(count, layer, state, onward + 1), chance]
+    moves = moves[np.lexsort((-chance, onward, state, layer))]
+    first = np.r_[True, np.diff(moves[:, [0, 1, 3]], axis=0).any(axis=1)]
+    return moves[first]
+
+
+def _steps(path: np.ndarray) -> np.ndarray:
+    """The policy's moves, each with the share of its episodes that made it."""
+    return np.c_[path, path[:, 4] / np.bincount(path[:, 0], path[:, 4]).max()]
+
+
+def _choices(store: Store, trial_id: str) -> np.ndarray:
+    """Each state's action, where the policy is a table. No move is known, so each leads nowhere."""
+    policy = read_parts(store, trial_id, ["policy"])["policy"]
+    rows = [
+        (layer, state, action, _NO_STATE, 1, 1)
+        for layer, rule in enumerate(policy.rules if policy else ())
+        if isinstance(rule, TableRule)
+        for state, action in enumerate(rule.actions[0])
+    ]
+    return np.array(rows, float).reshape(-1, 6)
+
+
+def _read(store: Store, trial_id: str) -> tuple[str, list[np.ndarray]]:
+    """What kind of picture the trial's file allows, and its moves off and on the policy's path."""
+    none = np.zeros((0, 6))
+    try:
+        saved = read_parts(store, trial_id, ["graph", "path"])
+        if not saved:
+            choices = _choices(store, trial_id)
+            return "choices" if len(choices) else "old", [none, choices]
+    except InputError:
+        return "damaged", []
+    edges, steps = (
+        none if rows is None or not len(rows) else shape(rows[rows[:, 4] > 0])
+        for shape, rows in ((_edges, saved["graph"]), (_steps, saved["path"]))
+    )
+    kind = "graph" if len(edges) else "path" if len(steps) else "none"
+    return "thinned" if max(len(edges), len(steps)) > MAX_MOVES else kind, [edges, steps]
+
+
+def read_graphs(store: Store, trial_ids: Iterable[str]) -> tuple[list[str], pd.DataFrame]:
+    """For each trial, its kind of picture, which page.js puts into words; and all their moves."""
+    kinds, parts = [], [np.zeros((0, len(_COLUMNS)))]
+    files = size = total = 0
+    for number, trial_id in enumerate(trial_ids):
+        if not is_saved(store, trial_id):
+            kinds.append("unsaved")
+        elif files >= MAX_FILES or size >= MAX_BYTES or total >= MAX_TOTAL:
+            kinds.append("omitted")
+        else:
+            kind, both = _read(store, trial_id)
+            kinds.append(kind)
+            files += 1
+            size += (store.path / "policies" / f"{trial_id}.npz").stat().st_size
+            for on_path, moves in enumerate(map(_commonest, both)):
+                labels = np.tile([number, on_path], (len(moves), 1))
+                parts.append(np.c_[labels, moves[:, :4], np.round(100 * moves[:, 5])])
+                total += len(moves)
+    return kinds, pd.DataFrame(np.vstack(parts).astype(np.int64), columns=_COLUMNS)
