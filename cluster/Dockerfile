@@ -11,7 +11,9 @@ RUN apt-get update \
 WORKDIR /src
 COPY requirements.lock ./
 RUN pip install --no-cache-dir -c requirements.lock torch 'ray[default]'
-COPY LICENSE README.md pyproject.toml ./
+COPY LICENSE README.md pyproject.toml setup.py ./
+COPY analysis/results analysis/results
+COPY sweeps sweeps
 COPY musik musik
 RUN pip install --no-cache-dir -c requirements.lock .
 

@@ -51,6 +51,8 @@ file_mounts:
   ~/checkout/README.md: ./README.md
   ~/checkout/pyproject.toml: ./pyproject.toml
   ~/checkout/requirements.lock: ./requirements.lock
+  ~/checkout/setup.py: ./setup.py
+  ~/checkout/analysis/results: ./analysis/results
   ~/checkout/musik: ./musik
   ~/checkout/sweeps: ./sweeps
 rsync_exclude: ["**/__pycache__"]

@@ -7,6 +7,7 @@ from os import PathLike
 from typing import Any
 
 from musik.errors import InputError
+from musik.sweep import ready
 
 MAX_BYTES = 1 << 20
 _MARKS = (
@@ -56,9 +57,9 @@ def _explain(text: str, error: Exception) -> str:
 
 
 def read_spec(path: str | PathLike[str]) -> dict[str, Any]:
-    """The spec's keys and values, unchecked."""
+    """The keys and values, unchecked, of a file or of the ready spec of that name."""
     try:
-        with open(path, "rb") as file:
+        with open(ready.locate(path), "rb") as file:
             raw = file.read(MAX_BYTES + 1)
         if len(raw) > MAX_BYTES:
             raise InputError(f"it is larger than {MAX_BYTES >> 20} MiB, which is the limit")

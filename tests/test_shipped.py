@@ -1,0 +1,128 @@
+"""The ready specs and the published figure, from the checkout and from a wheel."""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pandas as pd
+import pytest
+from support import ROOT
+
+import musik
+from musik import shipped
+from musik.analysis import published
+from musik.store.folder import Store
+from musik.sweep import ready
+
+
+def test_a_ready_spec_runs_by_name_unless_a_file_has_that_name(cli):
+    expected = cli("sweep --dry-run", ROOT / "sweeps" / "demo.toml").out
+    assert cli("sweep demo --dry-run").out == expected != ""
+    Path("demo").mkdir()  # As after `--out demo`.
+    assert cli("sweep demo --dry-run").out == expected
+    Path("demo").rmdir()
+    Path("demo").write_text("horizons = 3\nepisodes = 300\nseeds = 1")
+    assert "\n1 trials" in cli("sweep demo --dry-run").out
+
+
+def test_the_help_and_the_error_list_the_names(cli):
+    names = ",".join(sorted(file.stem for file in (ROOT / "sweeps").glob("*.toml")))
+    assert names in "".join(cli("sweep --help").out.split())
+    result = cli("sweep dmeo --dry-run")
+    assert result.status == 2 and "Did you mean 'demo'" in result.err
+
+
+def test_each_published_file_is_a_curve_with_a_spec_and_the_table_is_up_to_date():
+    files = {file.name.split(".")[0] for file in (ROOT / "analysis" / "results").glob("*.parquet")}
+    measured = published.load()
+    assert files == set(measured)
+    assert {published.CURVES[name].spec for name in files} <= set(ready.names())
+    committed = pd.read_csv(ROOT / "analysis" / "horizon-scaling.csv")
+    pd.testing.assert_frame_equal(committed, published.summary(measured), obj="`make publish`")
+
+
+@pytest.fixture
+def small(cli, tmp_path, monkeypatch):
+    """Shipped folders of our own, with one published trial."""
+    monkeypatch.setattr(shipped, "folder", lambda name: tmp_path / "shipped" / name)
+    Path("shipped/sweeps").mkdir(parents=True)
+    Path("shipped/sweeps/tuned.toml").write_text(
+        "horizons = 3\nepisodes = [600, 60]\nseeds = [1, 2]"
+    )
+    musik.run_trial(2, 300, out="first")
+    published.publish(published.measured_in(Path("first")))
+
+
+def test_a_rerun_takes_the_place_of_the_published_curve(cli, small):
+    assert cli("figure --rerun --backend local --out again").status == 0
+    table = pd.read_csv("again/comparison.csv")
+    assert table[["series", "horizon", "seeds"]].values.tolist() == [["musik-comp-tuned", 3, 2]]
+    assert list(published.summary(published.load())["horizon"]) == [2]
+
+
+def test_an_iterative_curve_is_published_with_its_points_and_a_gap_is_left_empty(cli, small):
+    key = {"trial_id": "b", "algorithm": "briee", "episodes": 900, "solved": True}
+    row = musik.load_trials("first").iloc[0][
+        ["preset", "env", "horizon", "seed", "status", "config"]
+    ]
+    with Store("briee").writing() as store:
+        store.write_rows("trials", "b", [dict(row) | key])
+        store.write_rows("curves", "b", [key | {"episodes_used": n} for n in (450, 900)])
+    published.publish(published.measured_in(Path("briee")))
+    table = published.summary(published.load())
+    assert list(table["median"]) == [300, 450]
+    paper, ours = published.draw(table).axes
+    assert [text.get_text() for text in paper.texts] == ["not measured"] and not paper.lines
+    assert [text.get_text() for text in ours.get_legend().texts] == ["MusIK", "BRIEE"]
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("--rerun", "out: missing"),
+        ("--rerun tunde --out a", "Did you mean 'tuned'"),
+        ("--cpus 2", "only with --rerun"),
+        ("--out shipped/sweeps/tuned.toml", "not a folder"),
+        ("--rerun --backend local --out first", "not a published curve's"),
+    ],
+)
+def test_bad_input_is_refused_before_anything_runs(cli, small, line, message):
+    musik.run_trial(2, 300, out="first", env_args={"noise": 0.2})
+    result = cli(f"figure {line}")
+    assert result.status == 2 and message in result.err
+    assert len(musik.load_trials("first")) == 2
+
+
+@pytest.mark.slow
+def test_a_wheel_needs_no_checkout(tmp_path):
+    """It is built from what the image's build is sent, so that list is checked too."""
+    source, site, empty = (tmp_path / name for name in ("source", "site", "empty"))
+    for folder in (source, empty):
+        folder.mkdir()
+    for name in re.findall("^!(.*)", (ROOT / ".dockerignore").read_text(), re.MULTILINE):
+        (shutil.copytree if (ROOT / name).is_dir() else shutil.copy)(ROOT / name, source / name)
+
+    def python(*words, cwd):
+        env = os.environ | {"PYTHONPATH": str(site)}
+        done = subprocess.run([sys.executable, *words], cwd=cwd, env=env, capture_output=True)
+        assert done.returncode == 0, done.stderr.decode()
+        return done.stdout.decode()
+
+    python("-m", "build", "--wheel", "--no-isolation", cwd=source)
+    shutil.unpack_archive(next(source.glob("dist/*.whl")), site, "zip")
+    shutil.rmtree(source)
+    script = """if True:
+        from musik import cli, shipped
+        print(shipped.folder("sweeps"))
+        sweep = "sweep demo --horizons 5 --seeds 1 --backend local --out a"
+        for line in sweep, "report a", "figure":
+            assert cli.main(line.split()) == 0
+    """
+    assert python("-c", script, cwd=empty).startswith(str(site))
+    assert (empty / "a" / "report.html").stat().st_size > 1e6
+    pd.testing.assert_frame_equal(
+        pd.read_csv(empty / "comparison.csv"), published.summary(published.load())
+    )
