@@ -10,6 +10,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from musik import parsing, signals
+from musik.cli.figure import figure
 from musik.cli.flags import parser_for
 from musik.cli.output import divert_stdout, stdout_kept_clear
 from musik.errors import InputError, MusikError, unknown
@@ -107,6 +108,7 @@ _HANDLERS: dict[str, Callable[..., int]] = {
     "check": _check,
     "status": _status,
     "report": _report,
+    "figure": figure,
     "settings": _settings,
 }
 

@@ -5,6 +5,8 @@ import logging
 from collections.abc import Callable, Mapping
 from typing import Any
 
+from musik.cli import figure
+from musik.sweep import ready
 from musik.version import VERSION
 
 log = logging.getLogger("musik")
@@ -112,7 +114,8 @@ def parser_for(handlers: Mapping[str, Callable[..., int]]) -> argparse.ArgumentP
 
     sweep = command("sweep")
     add = sweep.add_argument
-    add("spec", nargs="?", metavar="SPEC.toml", help="flags override its keys")
+    specs = f"a TOML file, or a ready spec: {', '.join(ready.names())}; flags override its keys"
+    add("spec", nargs="?", metavar="SPEC", help=specs)
     add("--horizons", metavar="H,H", help="such as 10,25")
     add("--seeds", metavar="S,S", help="such as 1,2,3 or 1-5 (the default)")
     add("--episodes", metavar="N,N", help="budgets, such as 5000,1e4,60k; where a search starts")
@@ -156,5 +159,6 @@ def parser_for(handlers: Mapping[str, Callable[..., int]]) -> argparse.ArgumentP
 
     command("status").add_argument("folder", metavar="DIR")
     command("report").add_argument("folder", metavar="DIR")
+    figure.add_flags(command("figure"))
     command("settings").add_argument("name", nargs="?", default="musik-comp", metavar="NAME")
     return parser
