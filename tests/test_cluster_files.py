@@ -445,7 +445,7 @@ def test_rays_autoscaler_reads_the_kuberay_manifest():
 def test_image_and_aws_nodes_get_what_the_install_needs():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
     needed = {"musik", "sweeps", "pyproject.toml", "requirements.lock", project["readme"]}
-    needed.update(project["license-files"])
+    needed.update(project["license-files"], ["setup.py", "analysis/results"])
 
     dockerfile = (CLUSTER / "Dockerfile").read_text()
     copies = re.findall(r"^COPY (?:--\S+ )*(.*) \S+$", dockerfile, re.MULTILINE)
