@@ -187,7 +187,7 @@ def test_the_chance_of_beating_counts_only_what_the_bounds_settle(ours, theirs, 
             [", env=m:A", ", env=m:B"],
         ),
         (
-            [{"env_args": {"size": n, "walls": True}, "states": n, "code": "a"} for n in (4, 8)],
+            [{"env_args": {"size": n, "walls": True}, "states": n, "code": str(n)} for n in (4, 8)],
             [", env.size=4", ", env.size=8"],
         ),
         ([{"states": 3}, {"states": 4}], [", states=3", ", states=4"]),

@@ -2,7 +2,7 @@
 
 import itertools
 import json
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Collection, Hashable
 from typing import Any
 
 import pandas as pd
@@ -11,8 +11,8 @@ Config = dict[str, str]
 """Flat, with each value as JSON."""
 
 _PER_TRIAL = ("horizon", "seed", "episodes")
-_VERSIONS = ("revision", "code")
-_NAMING_CODE = ("env", "reward", "decoder")
+_DERIVED = ("states", "tuple_args")  # These follow from the environment, unless they are given.
+_NAMING_CODE = ("algorithm", "reward", "decoder")
 _DIGITS = 6
 
 
@@ -54,27 +54,49 @@ def _learner(config: Config) -> tuple[str, str]:
     return config["algorithm"], config["preset"]
 
 
-def _problem(config: Config) -> Config:
-    return {key: value for key, value in config.items() if key.split(".")[0] == "env"}
+def _problem(config: Config) -> Hashable:
+    return frozenset(item for item in config.items() if item[0].split(".")[0] == "env")
+
+
+def _is_setting(key: str) -> bool:
+    return key.split(".")[0] not in ("env", "revision", "code", *_DERIVED)
+
+
+def _source(config: Config) -> Hashable:
+    """Whose code a digest is of: the environment's, and any ``module:name`` that goes with it."""
+    return config["env"], *(name for key in _NAMING_CODE if ":" in (name := config.get(key, "")))
+
+
+def _among(keys: Collection[str]) -> Callable[[list[Config]], list[str]]:
+    return lambda kin: [key for key in _differing(kin) if key in keys]
+
+
+def _edited(kin: list[Config]) -> list[str]:
+    """A digest also covers the files that arguments name, so only equal arguments show an edit."""
+    return ["code"] if any(_within(kin, _problem, _among(["code"]))) else []
 
 
 def _revised(kin: list[Config]) -> list[str]:
     """A revision goes with the settings, so it is news only where they do not account for it."""
     for one, other in itertools.combinations(kin, 2):
-        if one.get("revision") != other.get("revision"):
-            common = one.keys() & other.keys() - {*_VERSIONS, *_problem(one), "states"}
-            if all(one[key] == other[key] for key in common):
-                return ["revision"]
+        if one.get("revision") != other.get("revision") and all(
+            one[key] == other[key] for key in one.keys() & other.keys() if _is_setting(key)
+        ):
+            return ["revision"]
     return []
+
+
+def _arguments(kin: list[Config]) -> list[str]:
+    return [key for key in _differing(kin) if key.startswith("env.")]
 
 
 def _settings(kin: list[Config]) -> list[str]:
     """A setting that only some revisions have is told by the revision."""
-    keys = _differing(kin)
-    if _revised(kin):
-        varied = set(itertools.chain(*_within(kin, lambda config: config.get("revision"))))
-        keys = [key for key in keys if key in varied or len({c[key] for c in kin if key in c}) > 1]
-    return [key for key in keys if key not in (*_VERSIONS, "states") and not _problem({key: ""})]
+    keys = list(filter(_is_setting, _differing(kin)))
+    if not _revised(kin):
+        return keys
+    varied = set(itertools.chain(*_within(kin, lambda config: config.get("revision"))))
+    return [key for key in keys if key in varied or len({c[key] for c in kin if key in c}) > 1]
 
 
 def _detail(key: str, config: Config) -> str | None:
@@ -87,21 +109,13 @@ def _detail(key: str, config: Config) -> str | None:
 
 def _labels(configs: list[Config]) -> list[str]:
     """The algorithm and preset, then whatever else tells each from the other series."""
-
-    def only(*names: str) -> Callable[[list[Config]], list[str]]:
-        return lambda kin: [key for key in names if len({config.get(key) for config in kin}) > 1]
-
-    def source(config: Config) -> Hashable:  # Other files have other digests, which says nothing.
-        own = config["algorithm"] if ":" in config["algorithm"] else None
-        return own, *(config.get(k) for k in _NAMING_CODE if k == "env" or ":" in config.get(k, ""))
-
     told = zip(
-        _within(configs, lambda config: None, only("env")),
-        _within(configs, lambda c: c["env"], lambda kin: _differing([*map(_problem, kin)])),
+        _within(configs, lambda config: None, _among(["env"])),
+        _within(configs, lambda config: config["env"], _arguments),
         _within(configs, _learner, _settings),
-        _within(configs, lambda c: (_learner(c), *sorted(_problem(c).items())), only("states")),
+        _within(configs, lambda config: (_learner(config), _problem(config)), _among(_DERIVED)),
         _within(configs, _learner, _revised),
-        _within(configs, source, only("code")),
+        _within(configs, _source, _edited),
         strict=True,
     )
     labels: dict[str, None] = {}

@@ -1,12 +1,11 @@
 """``musik figure``: redraw the published figure, or measure it again."""
 
 import argparse
-import contextlib
 import logging
-import sys
 from typing import Any
 
 from musik import parsing
+from musik.cli.output import stdout_kept_clear
 from musik.errors import InputError
 from musik.sweep import ready
 
@@ -64,7 +63,7 @@ def figure(out: str | None, rerun: str | None, **execution: Any) -> int:
             published.measured_in(store.path)  # Refuse other trials now, and not in some hours.
         for spec in specs:
             log.info("Running the ready spec %s", spec)
-            with contextlib.redirect_stdout(sys.stderr):  # Ray prints its warnings there.
+            with stdout_kept_clear():
                 trials = run_sweep(ready.path(spec), out=out, **execution)
             failed |= bool((trials["status"] != "ok").any())
     fresh = published.measured_in(store.path) if store.exists() else {}
