@@ -190,6 +190,7 @@ def test_the_chance_of_beating_counts_only_what_the_bounds_settle(ours, theirs, 
             [{"env_args": {"size": n, "walls": True}, "states": n, "code": str(n)} for n in (4, 8)],
             [", env.size=4", ", env.size=8"],
         ),
+        ([{"env_args": {}}, {"env_args": {"a": 1}}], [", env.a=default", ", env.a=1"]),
         ([{"states": 3}, {"states": 4}], [", states=3", ", states=4"]),
         (
             [{"revision": 1, "settings": {}}, {"revision": 2, "settings": {"new": 1}}],

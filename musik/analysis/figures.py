@@ -170,8 +170,9 @@ def plot_horizon_scaling(trials: Trials, ax: Axes | None = None) -> Axes:
     for name, (colour, dashes) in zip(names, styles, strict=False):
         if seeds is not None:
             own = seeds[seeds["series"] == name]
-            place = own.groupby("horizon")["seed"].transform(lambda s: np.linspace(1, 2, len(s)))
-            x, unsolved = own["horizon"] * 1.04**place, np.isinf(own["episodes"])
+            place = own.groupby("horizon")["seed"].transform(lambda s: np.linspace(1, 3.5, len(s)))
+            side = 1 if name == names[-1] else -1
+            x, unsolved = own["horizon"] * 1.04 ** (side * place), np.isinf(own["episodes"])
             y = own["episodes"].mask(unsolved, own["largest_tried"])
             _mark(ax, x, y, unsolved, own["is_upper_bound"], colour, 2.5)
         lines.append(draw_median(ax, table[table["series"] == name], colour, plain(name), dashes))

@@ -103,6 +103,8 @@ def _detail(key: str, config: Config) -> str | None:
     value = json.loads(config.get(key, "null"))
     if key == "code":
         return f"code={str(value)[:_DIGITS] if value else 'unrecorded'}"
+    if key.startswith("env.") and value is None:
+        return f"{key}={config.get(key, 'default')}"
     shown = value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
     return None if value is None else f"{key}={shown}"
 
@@ -142,14 +144,10 @@ def label_series(trials: pd.DataFrame, *, by_planning: bool = True) -> pd.Series
     flat = {text: _flat(json.loads(text)) for text in dict.fromkeys(texts)}
     planning = {text: config.pop("planning_episodes", "null") for text, config in flat.items()}
     keys = {text: frozenset(config.items()) for text, config in flat.items()}
-    variants: dict[Hashable, set[str]] = {}
+    variants: dict[tuple[Hashable, int], set[str]] = {}
     for text, horizon in zip(texts, trials["horizon"], strict=True):
         variants.setdefault((keys[text], horizon), set()).add(planning[text])
-    split = {
-        keys[t]
-        for t, h in zip(texts, trials["horizon"], strict=True)
-        if len(variants[keys[t], h]) > 1
-    }
+    split = {key for (key, _), parts in variants.items() if len(parts) > 1}
     for text, config in flat.items():
         if by_planning and keys[text] in split:
             keys[text] = frozenset((config | {"planning_episodes": planning[text]}).items())

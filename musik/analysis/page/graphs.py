@@ -35,7 +35,7 @@ def _totals(counts: np.ndarray, *labels: np.ndarray) -> np.ndarray:
 def _edges(graph: np.ndarray) -> np.ndarray:
     """A row for each pair of states: the action most likely to join them, and its percentage."""
     layer, state, action, onward, count = graph.T
-    chance = count / _totals(count, layer, state, action)
+    chance = count / _totals(count, layer, state, action).clip(1)
     moves = np.c_[layer, state, action, onward, _totals(count, layer, state, onward + 1), chance]
     moves = moves[np.lexsort((-chance, onward, state, layer))]
     first = np.r_[True, np.diff(moves[:, [0, 1, 3]], axis=0).any(axis=1)]
@@ -67,12 +67,12 @@ def _read(store: Store, trial_id: str) -> tuple[str, list[np.ndarray]]:
         if not saved:
             choices = _choices(store, trial_id)
             return "choices" if len(choices) else "old", [none, choices]
-    except InputError:
+        edges, steps = (
+            none if rows is None or not len(rows) else shape(np.asarray(rows, np.int64))
+            for shape, rows in ((_edges, saved["graph"]), (_steps, saved["path"]))
+        )
+    except (InputError, ValueError, IndexError, TypeError):  # An algorithm may give any graph.
         return "damaged", []
-    edges, steps = (
-        none if rows is None or not len(rows) else shape(rows[rows[:, 4] > 0])
-        for shape, rows in ((_edges, saved["graph"]), (_steps, saved["path"]))
-    )
     kind = "graph" if len(edges) else "path" if len(steps) else "none"
     return "thinned" if max(len(edges), len(steps)) > MAX_MOVES else kind, [edges, steps]
 
