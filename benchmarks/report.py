@@ -17,7 +17,7 @@ import musik
 from musik.store.folder import Store, table_file
 
 TRIALS = 10_000
-SERIES, BUDGETS = 4, 5
+SERIES, BUDGETS = 20, 5
 
 
 def fill(folder: Path, horizons: list[int]) -> None:
@@ -34,7 +34,10 @@ def fill(folder: Path, horizons: list[int]) -> None:
         key = {"trial_id": f"{row['trial_id']}-{number}", "seed": seed}
         key["episodes"] = row["episodes"] * 2**budget
         config = json.loads(row["config"]) | {"env_args": {"noise": series / 10}}
-        own = {"solved": bool(rng.random() * (1 + series) < budget), "config": json.dumps(config)}
+        own = {
+            "solved": bool(rng.random() * (2 + series / 5) < budget),
+            "config": json.dumps(config),
+        }
         tables = {"trials": [row | key | own | {"wall_seconds": rng.random()}]}
         for name, parts in kept.items():
             tables[name] = [part | key for part in parts if part["trial_id"] == row["trial_id"]]

@@ -43,7 +43,7 @@ def browser():
 @contextlib.contextmanager
 def opened(browser, folder):
     with pytest.MonkeyPatch.context() as patch:  # The images are another file's business.
-        patch.setattr(report, "save_figure", lambda *_: None)
+        patch.setattr(report, "save_figure", lambda *_, **__: None)
         musik.write_report(folder)
     alone = Path(shutil.copy(folder / "report.html", folder.parent / "mailed.html")).as_uri()
     page, seen = browser.new_page(viewport={"width": 1280, "height": 900}, offline=True), []

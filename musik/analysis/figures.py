@@ -30,21 +30,28 @@ _GREY = "#666666"
 _MAX_ROWS = 200
 
 
-def plain(text: str, width: int = 44) -> str:
+def plain(text: str, width: int = 44, lines: int = 4) -> str:
     """Text that Matplotlib will not take for mathematics, wrapped."""
-    return textwrap.fill(text, width, max_lines=4).replace("$", r"\$")
+    return textwrap.fill(text, width, max_lines=lines).replace("$", r"\$")
 
 
 def save_figure(
-    figure: Figure | SubFigure, stem: Path, formats: tuple[str, ...] = ("png", "pdf")
+    figure: Figure | SubFigure,
+    stem: Path,
+    formats: tuple[str, ...] = ("png", "pdf"),
+    fit: bool = False,
 ) -> None:
-    """Write ``stem`` in each format. No date goes in, so the same data gives the same bytes."""
+    """Write ``stem`` in each format. No date goes in, so the same data gives the same bytes.
+
+    With ``fit`` the image grows or shrinks to what is drawn, which takes twice as long.
+    """
     assert isinstance(figure, Figure)
     for kind in formats:
         with atomic(stem.with_suffix(f".{kind}")) as file, warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Glyph .* missing")
             metadata = {"CreationDate": None} if kind == "pdf" else None
-            figure.savefig(file, format=kind, dpi=150, bbox_inches="tight", metadata=metadata)
+            box = "tight" if fit else None
+            figure.savefig(file, format=kind, dpi=150, bbox_inches=box, metadata=metadata)
 
 
 def quiet(ax: Axes | None) -> Axes:
@@ -193,8 +200,9 @@ def success_figure(trials: Trials) -> Figure:
     names = list(frame["series"][frame["judged"]].unique())[:MAX_SERIES]
     points = success_lines(frame[frame["series"].isin(names)])
     colours, rows = _horizon_colours(points["horizon"]), max(len(names), 1)
-    figure = Figure(figsize=(6, 3.2 * rows))
-    axes = figure.subplots(rows, sharex=True, squeeze=False, gridspec_kw={"hspace": 0.5})[:, 0]
+    figure = Figure(figsize=(7, 3.4 * rows))
+    margins = {"right": 0.81, "top": 1 - 0.17 / rows, "bottom": 0.16 / rows, "hspace": 0.5}
+    axes = figure.subplots(rows, sharex=True, squeeze=False, gridspec_kw=margins)[:, 0]
     if not names:
         say(quiet(axes[0]), "No trial could be judged solved or not")
     for name, ax in zip(names, axes, strict=False):
@@ -207,7 +215,7 @@ def success_figure(trials: Trials) -> Figure:
             lines += ax.plot(x, line["rate"], ".-", color=colour, label=label, ds=joined)
         label = "Seeds solved within it" if cumulative else "Seeds solved"
         quiet(ax).set(xlabel="Episode budget", ylabel=label, ylim=(-0.05, 1.05))
-        ax.set_title(plain(name, 70), fontsize=10, loc="left")
+        ax.set_title(plain(name, 75, 2), fontsize=10, loc="left", y=1)
         ax.yaxis.set_major_formatter("{x:.0%}")
         ax.tick_params(labelbottom=True)
         _legend(ax, lines[:: -(-len(lines) // 10)])
@@ -241,7 +249,7 @@ def _audit_row(panels: list[Axes], trials: pd.DataFrame, layers: pd.DataFrame) -
         grid = cells[column].unstack()
         grid = grid.reindex(index=trials["trial_id"], columns=range(trials["horizon"].max()))
         ax.set(xlabel="Layer", yticks=[])
-        ax.set_title(title, fontsize=9)
+        ax.set_title(title, fontsize=9, y=1)
         ax.spines[:].set_color("#cccccc")
         if grid.isna().all(axis=None):
             ax.set(xlabel="", xticks=[])
@@ -263,24 +271,23 @@ def audit_figure(trials: Trials, layers: pd.DataFrame) -> Figure:
     frame = labelled(trials).sort_values(["series", "horizon", "episodes", "seed"])
     groups = list(frame[frame["trial_id"].isin(layers["trial_id"].unique())].groupby("series"))
     shown = groups[:MAX_SERIES]
-    figure = Figure(figsize=(12, 3.6 * max(len(shown), 1)))
+    figure = Figure(figsize=(12, inches := 3.4 * max(len(shown), 1) + 0.6))
     if not shown:
         say(quiet(figure.add_subplot()), "No trial has fitted a layer")
         return figure
     for row, (name, own) in enumerate(shown):
-        top, height = 1 - row / len(shown), 1 / len(shown)
-        boxes = [(0.06, 0.01), (0.08, 0.25), (0.39, 0.25), (0.70, 0.25)]
-        panels = [figure.add_axes((x, top - 0.82 * height, w, 0.64 * height)) for x, w in boxes]
+        top, height = 1 - 3.4 * row / inches, 3.4 / inches
+        boxes = [(0.08, 0.01), (0.10, 0.23), (0.39, 0.23), (0.68, 0.23)]
+        panels = [figure.add_axes((x, top - 0.86 * height, w, 0.65 * height)) for x, w in boxes]
         every = -(-len(own) // _MAX_ROWS)
         _audit_row(panels, own[::every], layers)
-        title = plain(name, 130) + f" (1 trial in {every})" * (every > 1)
-        figure.text(0.06, top - 0.08 * height, title, fontsize=11)
+        title = plain(name, 115, 2) + f" (1 trial in {every})" * (every > 1)
+        figure.text(0.08, top - 0.12 * height, title, fontsize=11)
     outcomes = {"solved": PALETTE[0], "not solved": PALETTE[1], "failed or not judged": "#bbbbbb"}
     figure.legend(
         handles=[Patch(color=colour, label=label) for label, colour in outcomes.items()],
         title=f"The first {MAX_SERIES} of {len(groups)} series" if groups[MAX_SERIES:] else None,
-        loc="upper center",
-        bbox_to_anchor=(0.5, 0),
+        loc="lower center",
         ncols=3,
         frameon=False,
     )

@@ -116,7 +116,9 @@ def write_report(folder: str | PathLike[str]) -> str:
     worded = _worded(table)
     _save_csv(table, store.path / "horizon-scaling.csv")
     _save_csv(tables.success_rates(trials), store.path / "success-rate.csv")
-    save_figure(figures.plot_horizon_scaling(trials).figure, store.path / "horizon-scaling")
+    save_figure(
+        figures.plot_horizon_scaling(trials).figure, store.path / "horizon-scaling", fit=True
+    )
     save_figure(figures.success_figure(trials), store.path / "success-rate")
     save_figure(figures.audit_figure(trials, layers), store.path / "audits", ("png",))
     page = write_page(store, trials, layers, curves, worded, pending)

@@ -213,7 +213,8 @@ function drawChances() {
     ];
   });
   const width = Math.floor($("chances").parentElement.clientWidth / 7.5);
-  const limit = facts.series.length > facts.compared.length ? ` Only ${facts.compared.length} series are compared: the first that were judged.` : "";
+  const limit = data.summary.some((row) => row.seeds > 0 && !facts.compared.includes(row.series))
+    ? ` Only the first ${facts.compared.length} series are compared.` : "";
   chart("chances", traces, `This needs another chosen series with a judged horizon in common.${limit}`, () => {
     const annotations = rows.map((row, place) => ({
       x: 0, y: -place, xanchor: "left", yanchor: "bottom", yshift: 7, showarrow: false, align: "left",
@@ -284,7 +285,7 @@ const PICTURES = {
   path: "The final policy's path, with its actions. This algorithm keeps no graph of other moves.",
   choices: "This policy was saved without its moves, so there is no graph or path. These are its states, with the action that it takes in each.",
   old: "This policy was saved without its moves, so there is no graph or path.",
-  none: "This trial learned no states to draw.",
+  none: "This trial saved no moves between learned states.",
   unsaved: "This trial's policy was not saved. A sweep keeps policies with --save-policies.",
   damaged: "This trial's policy file cannot be read.",
   omitted: NO_ROOM,
@@ -316,7 +317,7 @@ function drawLayers(trial) {
     names.push(plain(name));
   }
   chart("layers", traces, trial.number < facts.kept.layers ? "This trial fitted no layer." : NO_ROOM, () => ({
-    height: 60 + 28 * names.length, margin: { l: LABELS, r: 14, t: 8, b: 10 }, xaxis: layerAxis(trial),
+    height: 60 + 28 * Math.max(names.length, 2.5), margin: { l: LABELS, r: 14, t: 8, b: 10 }, xaxis: layerAxis(trial),
     yaxis: axis("", { tickvals: names.map((_, place) => -place), ticktext: names, showgrid: false, showline: false, fixedrange: true }),
   }));
 }
