@@ -40,6 +40,7 @@ def save_figure(
     stem: Path,
     formats: tuple[str, ...] = ("png", "pdf"),
     fit: bool = False,
+    dpi: int = 150,
 ) -> None:
     """Write ``stem`` in each format. No date goes in, so the same data gives the same bytes.
 
@@ -51,7 +52,7 @@ def save_figure(
             warnings.filterwarnings("ignore", "Glyph .* missing")
             metadata = {"CreationDate": None} if kind == "pdf" else None
             box = "tight" if fit else None
-            figure.savefig(file, format=kind, dpi=150, bbox_inches=box, metadata=metadata)
+            figure.savefig(file, format=kind, dpi=dpi, bbox_inches=box, metadata=metadata)
 
 
 def quiet(ax: Axes | None) -> Axes:
@@ -261,6 +262,8 @@ def _audit_row(panels: list[Axes], trials: pd.DataFrame, layers: pd.DataFrame) -
         for start in starts[1:]:
             ax.axhline(start - 0.5, color="white", lw=1.5)
         ax.xaxis.set_major_locator(MaxNLocator(6, integer=True, min_n_ticks=1))
+        if column == "alpha" and cells["decoder_agreement"].notna().any():
+            continue  # They share a scale.
         bar = ax.figure.colorbar(image, ax.inset_axes((1.03, 0, 0.04, 1)))
         bar.ax.tick_params(labelsize=8)
         bar.ax.spines[:].set_visible(False)
@@ -277,7 +280,7 @@ def audit_figure(trials: Trials, layers: pd.DataFrame) -> Figure:
         return figure
     for row, (name, own) in enumerate(shown):
         top, height = 1 - 3.4 * row / inches, 3.4 / inches
-        boxes = [(0.08, 0.01), (0.10, 0.23), (0.39, 0.23), (0.68, 0.23)]
+        boxes = [(0.08, 0.01), (0.10, 0.24), (0.38, 0.24), (0.69, 0.24)]
         panels = [figure.add_axes((x, top - 0.86 * height, w, 0.65 * height)) for x, w in boxes]
         every = -(-len(own) // _MAX_ROWS)
         _audit_row(panels, own[::every], layers)

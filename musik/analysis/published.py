@@ -30,9 +30,7 @@ CURVES = {
     "briee-paper": Curve("BRIEE", _BRIEE, "briee-paper"),
     "musik-comp-tuned": Curve("MusIK", _MUSIK, "tuned"),
     "homer-tuned": Curve("HOMER", _HOMER, "homer"),
-    "homer-tuned-clustering": Curve(
-        "HOMER with MusIK's clustering", _HOMER, "homer-clustering", "--"
-    ),
+    "homer-tuned-clustering": Curve("HOMER with clustering", _HOMER, "homer-clustering", "--"),
     "briee-tuned": Curve("BRIEE", _BRIEE, "briee"),
     "musik-online-tuned": Curve("MusIK, online", _ONLINE, "online"),
 }
@@ -125,7 +123,8 @@ def draw(table: pd.DataFrame) -> Figure:
             if name in set(own["series"])
         ]
         if lines:
-            ax.legend(handles=lines, loc="lower right", frameon=False, fontsize=9)
+            corner = "lower right" if preset == "paper" else "upper left"
+            ax.legend(handles=lines, loc=corner, frameon=False, fontsize=9)
         else:
             figures.say(ax, "not measured")
     axes[0].set_ylabel(f"{figures.EPISODES}, on CombLock")

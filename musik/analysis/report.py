@@ -13,10 +13,8 @@ from musik.store.files import atomic
 from musik.store.folder import Store
 
 # Reading takes most of a large report's time, and it goes by the column.
-_READ = {
-    "curves": ["trial_id", "episodes_used", "mean_return", "return_low", "return_high", "solved"],
-    "layers": ["trial_id", "phase", "layer", "alpha", "decoder_agreement", "loss", "episodes_used"],
-}
+_CURVES = ["trial_id", "episodes_used", "mean_return", "return_low", "return_high", "solved"]
+_LAYERS = ["trial_id", "phase", "layer", "alpha", "decoder_agreement", "loss", "episodes_used"]
 _MARKS = """\
 A seed's figure is the smallest budget at which it was solved or, for an iterative algorithm, the
 first solved point of its learning curve. The interval is the median's, by bootstrap over seeds.
@@ -106,7 +104,8 @@ def write_report(folder: str | PathLike[str]) -> str:
     rows = tables.load_trials(folder)
     if rows.empty:
         raise InputError(f"{store.path} has no finished trials yet")
-    curves, layers = (store.table(name, columns).to_pandas() for name, columns in _READ.items())
+    curves = store.table("curves", _CURVES, min_rows=2).to_pandas()  # One point is no curve.
+    layers = store.table("layers", _LAYERS).to_pandas()
     trials = tables.labelled(rows, curves).sort_values("series", kind="stable")
     planned = (store.read_json("plan.json") or {}).get("trials", [])
     pending = len(set(planned) - set(trials["trial_id"]))
@@ -120,7 +119,7 @@ def write_report(folder: str | PathLike[str]) -> str:
         figures.plot_horizon_scaling(trials).figure, store.path / "horizon-scaling", fit=True
     )
     save_figure(figures.success_figure(trials), store.path / "success-rate")
-    save_figure(figures.audit_figure(trials, layers), store.path / "audits", ("png",))
+    save_figure(figures.audit_figure(trials, layers), store.path / "audits", ("png",), dpi=110)
     page = write_page(store, trials, layers, curves, worded, pending)
 
     lines = _text(worded)
