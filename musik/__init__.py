@@ -12,6 +12,7 @@ from musik.errors import InputError, MusikError
 from musik.version import VERSION as __version__
 
 if TYPE_CHECKING:
+    from musik.algorithms.own import Lab
     from musik.analysis.report import write_report
     from musik.analysis.tables import (
         episodes_to_optimal,
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
     from musik.sweep.api import run_sweep, run_trial
 
 _MODULES = {
+    "musik.algorithms.own": ("Lab",),
     "musik.analysis.report": ("write_report",),
     "musik.analysis.tables": (
         "episodes_to_optimal",
@@ -40,6 +42,7 @@ _MODULES = {
 
 __all__ = [
     "InputError",
+    "Lab",
     "MusikError",
     "Policy",
     "__version__",

@@ -87,8 +87,8 @@ def test_a_folder_gives_the_policy_of_its_latest_run(tmp_path):
     [
         "--algorithm musik",
         "--algorithm musik-tab --env-arg observations=discrete",
-        "--algorithm briee",
-        "--preset paper",
+        "--algorithm briee --set episodes_per_layer=20",
+        "--preset paper --set hidden=4 --set planner_hidden=4",
     ],
 )
 def test_a_checkpoint_of_format_1_resumes(cli, flags):
