@@ -66,8 +66,8 @@ def fed(name: str, **env: str) -> None:
 MEASURES = {
     "driver": lambda: fed("No GPU"),
     "driver-gpu": lambda: fed("A logical GPU", RAY_OVERRIDE_RESOURCES='{"GPU": 1}'),
-    "sweep-16": lambda: busy("A sweep", 16, f"{SLOW} --episodes 1000 --seeds 1-80"),
-    "sweep-32": lambda: busy("A sweep", 32, f"{SLOW} --episodes 1500 --seeds 1-160"),
+    "sweep-16": lambda: busy("A sweep", 16, f"{SLOW} --episodes 1500 --seeds 1-80"),
+    "sweep-32": lambda: busy("A sweep", 32, f"{SLOW} --episodes 3000 --seeds 1-160"),
     "trial": lambda: busy("One trial", 8, f"{SLOW} --episodes 12000 --seeds 1"),
 }
 SLOW = "--horizons 5 --env-arg wait=0.006"

@@ -248,6 +248,8 @@ def test_environments_and_their_arguments_are_axes(cli):
     assert (
         "1 trials" in cli(f"{sweep} c spec.toml --env habits:Cue --env-arg prize=3 --dry-run").out
     )
+    cli(f"{sweep} d --vary-env-arg noise=0.1,0.2")
+    assert musik.seed_results("d")["series"].str.endswith(("noise=0.1", "noise=0.2")).all()
     assert "give one" in cli(f"{sweep} c --env comblock --envs comblock").err
 
 
@@ -277,6 +279,21 @@ def test_after_an_edit_old_rows_are_kept_and_never_returned(cli, monkeypatch, na
     Path(name).write_text(FILES[name].replace("1", "3"))
     assert (first["mean_return"], row_of(cli, line)["mean_return"]) == (2, 6)
     assert sorted(musik.load_trials("out")["mean_return"]) == [2, 6]
+
+
+def test_a_file_that_is_read_once_counts_for_every_horizon(cli, monkeypatch):
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    Path("cached.py").write_text(
+        "import functools, sys\n"
+        "prize = functools.cache(lambda: int(open('prize.txt').read()))\n"
+        "def make():\n    return sys.modules['habits'].Cue(prize())\n"
+    )
+    for prize in "13":
+        Path("prize.txt").write_text(prize)
+        cli(
+            "sweep --backend local --env cached:make --horizons 1,2 --episodes 200 --seeds 1 --out a"
+        )
+    assert sorted(musik.load_trials("a")["mean_return"]) == [1, 2, 3, 6]
 
 
 def test_a_function_that_is_defined_again_is_another_environment(tmp_path):

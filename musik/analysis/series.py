@@ -7,6 +7,8 @@ from typing import Any
 
 import pandas as pd
 
+from musik.store.schema import env_args
+
 Config = dict[str, str]
 """Flat, with each value as JSON."""
 
@@ -23,7 +25,7 @@ def shared_config(config: str) -> dict[str, Any]:
 
 def _flat(config: dict[str, Any]) -> Config:
     flat: Config = {}
-    for key, value in config.items():
+    for key, value in (config | {"env_args": env_args(config)}).items():
         if key in ("settings", "env_args"):
             prefix = "env." if key == "env_args" else ""
             flat |= {prefix + inner: json.dumps(item) for inner, item in value.items()}

@@ -14,7 +14,7 @@ from gymnasium.vector import SyncVectorEnv
 from musik.envs.block_mdp import BlockMDP
 from musik.envs.outside import generators
 from musik.envs.outside.build import build
-from musik.envs.outside.steps import Moved, Singles, Vector
+from musik.envs.outside.steps import Moved, Singles, Tables, Vector
 from musik.envs.source import EnvSource, Form
 from musik.envs.spaces import Spaces
 from musik.errors import InputError, MusikError
@@ -132,9 +132,11 @@ class Simulator:
                 raise InputError("the environment's spaces must be the same for every seed")
             self._declared = spaces
         self._spaces, self._running, self._layer = spaces, np.ones(size, bool), 0
-        single = isinstance(envs[0], gymnasium.Env)
+        kind = Tables if self.source.form is Form.TABLES else Vector
         self._blocks: list[Singles | Vector] = (
-            [Singles(envs, spaces)] if single else [Vector(env, spaces) for env in envs]
+            [Singles(envs, spaces)]
+            if isinstance(envs[0], gymnasium.Env)
+            else [kind(env, spaces) for env in envs]
         )
         self._edges = [0, *itertools.accumulate(block.size for block in self._blocks)]
         for number, env in enumerate(envs if self.source.reseeds else ()):

@@ -1,8 +1,11 @@
 """The columns of a store."""
 
+from dataclasses import asdict
 from typing import Any
 
 import pyarrow as pa
+
+from musik.envs.builtin import PROBLEMS
 
 Row = dict[str, Any]
 
@@ -81,3 +84,9 @@ def migrate(name: str, table: pa.Table, schema: pa.Schema) -> pa.Table:
         if column in schema.names and column not in table.schema.names:
             table = table.append_column(column, pa.nulls(len(table), schema.field(column).type))
     return table.select(schema.names).cast(schema)
+
+
+def env_args(config: dict[str, Any]) -> dict[str, Any]:
+    """All of a trial's. Its ``config`` leaves out those of a built-in that are at their defaults."""
+    problem = PROBLEMS.get(config.get("env", ""))
+    return (asdict(problem) if problem else {}) | config.get("env_args", {})

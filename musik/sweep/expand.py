@@ -9,6 +9,7 @@ from pathlib import Path
 from musik import algorithms, imports, parsing, settings
 from musik.algorithms.settings import CoverSettings, Settings
 from musik.envs.outside import fingerprint
+from musik.envs.outside.checks import Survey
 from musik.envs.source import EnvSource
 from musik.errors import InputError
 from musik.store.policies import SavedCover, read_cover
@@ -101,11 +102,11 @@ def _first_budget(spec: Spec, trial: Trial) -> int:
 
 
 def _trials(
-    spec: Spec, source: EnvSource, horizon: int, cover: SavedCover | None
+    spec: Spec, surveys: dict[int, Survey], horizon: int, cover: SavedCover | None
 ) -> Iterator[Trial]:
     """Those of one environment, with one set of arguments, at one horizon."""
-    surveyed = survey(spec, source, horizon)
-    first = surveyed.by_seed[spec.seeds[0]]
+    first = surveys[spec.seeds[0]]
+    source = first.source
     warnings = (*[f"env {source.name}: {first.seeds}"] * bool(first.seeds), *sorted(first.notes))
     states = spec.states or source.states or first.spaces.symbols or DEFAULT_STATES
     for name, preset, chosen in dict.fromkeys(_variants(spec)):
@@ -115,12 +116,12 @@ def _trials(
         for reference in references:
             fingerprint.load(reference)
         references += fingerprint.references_of(source)
-        read = surveyed.read | fingerprint.read_by(references)
+        read = fingerprint.read_by(source, references)
         base = Trial(
             algorithm=name,
             preset=preset,
             settings=chosen,
-            source=first.source,
+            source=source,
             spaces=first.spaces,
             horizon=horizon,
             seed=next(
@@ -139,7 +140,7 @@ def _trials(
         _check_setup(base)
         for episodes in [_first_budget(spec, base)] if spec.search else spec.episodes[horizon]:
             base.with_budget(episodes).check()
-            for seed, found in surveyed.by_seed.items():
+            for seed, found in surveys.items():
                 spaces = cover.spaces if cover else found.spaces
                 yield dataclasses.replace(base, episodes=episodes, seed=seed, spaces=spaces)
 
@@ -165,7 +166,9 @@ def expand(spec: Spec, out: Path | None = None) -> list[Trial]:
                     "and --target-return"
                 )
         distinct = {(s.name, s.args, *s.tuple_args): s for s in sources}.values()
-        trials = [t for s in distinct for h in spec.horizons for t in _trials(spec, s, h, cover)]
+        # All the checks come first, since a digest covers the files that any of them read.
+        checked = [(survey(spec, source, h), h) for source in distinct for h in spec.horizons]
+        trials = [trial for each in checked for trial in _trials(spec, *each, cover)]
     for warning in dict.fromkeys(warning for trial in trials for warning in trial.warnings):
         log.warning("warning: %s", warning)
     return trials

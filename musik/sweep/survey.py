@@ -5,7 +5,6 @@ import dataclasses
 import logging
 from collections.abc import Iterator
 from pathlib import Path
-from typing import NamedTuple
 
 from musik.envs.builtin import PROBLEMS
 from musik.envs.outside import checks, fingerprint
@@ -18,13 +17,6 @@ from musik.trial.clock import Clock, Expired
 log = logging.getLogger("musik")
 _SEEDS_TRIED = 3
 _PATIENCE_SECONDS = 60.0
-
-
-class Surveyed(NamedTuple):
-    """The survey for each seed, and the files that the environment read."""
-
-    by_seed: dict[int, checks.Survey]
-    read: set[Path]
 
 
 @contextlib.contextmanager
@@ -65,15 +57,15 @@ def _one(spec: Spec, source: EnvSource, horizon: int, seeds: list[int]) -> check
     raise InputError(f"env {source.name}: {describe(errors[0])}") from errors[0]
 
 
-def survey(spec: Spec, source: EnvSource, horizon: int) -> Surveyed:
+def survey(spec: Spec, source: EnvSource, horizon: int) -> dict[int, checks.Survey]:
     """Check ``source`` on the first seed that works, and on each if its units depend on them."""
     if source.name in PROBLEMS:
-        return Surveyed(dict.fromkeys(spec.seeds, _one(spec, source, horizon, spec.seeds)), set())
+        return dict.fromkeys(spec.seeds, _one(spec, source, horizon, spec.seeds))
     source = dataclasses.replace(source, max_copies=spec.max_copies or source.max_copies)
-    with fingerprint.reading(source, horizon) as read:
+    with fingerprint.reading(source):
         first = _one(spec, source, horizon, spec.seeds)
     by_seed = dict.fromkeys(spec.seeds, first)
     for seed in spec.seeds[1:] if first.spaces.origin else ():
         with contextlib.suppress(InputError):
             by_seed[seed] = _one(spec, source, horizon, [seed])
-    return Surveyed(by_seed, read)
+    return by_seed

@@ -8,6 +8,7 @@ import importlib.util
 import logging
 import os
 import sys
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -20,8 +21,9 @@ from musik.envs.source import EnvSource
 from musik.errors import is_users
 
 log = logging.getLogger("musik")
-# What a module read as it loaded, or has cached since, is not read again in this process.
-_read: dict[str, set[Path]] = {}
+# By module, then by "" for its import or by the reference that read them. They are remembered, as
+# what a module read as it loaded, or has cached since, is not read again in this process.
+_read: defaultdict[str, defaultdict[str, set[Path]]] = defaultdict(lambda: defaultdict(set))
 _loaded: dict[str, tuple[Any, str | None]] = {}
 
 
@@ -37,10 +39,8 @@ def _content(file: Path) -> str:
 
 
 def _state(top: str) -> tuple[Any, str | None]:
-    reference = f"{top}:"
-    return getattr(sys.modules.get(top), "__spec__", None), digest(
-        [reference], read_by([reference])
-    )
+    read = set().union(*_read[top].values())
+    return getattr(sys.modules.get(top), "__spec__", None), digest([f"{top}:"], read)
 
 
 def load(reference: str) -> None:
@@ -57,22 +57,27 @@ def load(reference: str) -> None:
         del _read[top]
     with code.files_read() as read:
         imports.import_module(top, reference)
-    _read.setdefault(top, set()).update(read)
+    _read[top][""] |= read
     _loaded[top] = _state(top)
 
 
-def read_by(references: Iterable[str]) -> set[Path]:
-    """The files that the modules of ``references`` read as they were loaded."""
-    return {file for r in references for file in _read.get(r.partition(":")[0], ())}
-
-
 @contextlib.contextmanager
-def reading(source: EnvSource, horizon: int) -> Iterator[set[Path]]:
-    """When the block ends, the set has the files that building and stepping ``source`` reads."""
-    known = _read.setdefault(f"{source.name} {source.args} {horizon} in {os.getcwd()}", set())
+def reading(source: EnvSource) -> Iterator[None]:
+    """Note the files that the block reads. One that an argument names goes with that argument."""
     with code.files_read() as read:
-        yield known
-    known |= read
+        yield
+    top = source.name.partition(":")[0]
+    for file in read:
+        _read[top][source.name + source.args * (file.stem in source.args)].add(file)
+    if top in _loaded:
+        _loaded[top] = _state(top)
+
+
+def read_by(source: EnvSource, references: Iterable[str]) -> set[Path]:
+    """The files that ``source`` has read, and the modules of ``references`` as they loaded."""
+    own = _read[source.name.partition(":")[0]]
+    loading = (_read[reference.partition(":")[0]][""] for reference in references)
+    return own[source.name].union(own[source.name + source.args], *loading)
 
 
 def references_of(source: EnvSource) -> list[str]:

@@ -148,3 +148,11 @@ class Vector:
                 env.reset(options={"reset_mask": ended.copy()})  # It would refuse the next step.
         moved = Moved(rows, rewards, terminated, truncated)
         return moved if running.all() else Moved(*(array[running] for array in moved))
+
+
+class Tables(Vector):
+    """A :class:`~musik.envs.BlockMDP`, whose steps need no checks and take less time than they."""
+
+    def step(self, actions: np.ndarray, running: np.ndarray) -> Moved:
+        observations, *rest, _ = self._env.step(actions)
+        return Moved(self._spaces.exact(observations), *rest)
