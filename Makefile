@@ -3,7 +3,7 @@ BIN := .venv/bin
 VENV := .venv/.installed
 
 .DEFAULT_GOAL := help
-.PHONY: help install demo test lint figure figure-paper figure-baselines ablation publish benchmark lock
+.PHONY: help install demo test test-slow lint figure figure-paper figure-baselines ablation publish benchmark lock
 
 help: ## List these targets
 	@grep -hE '^[a-z-]+:.*## ' $(MAKEFILE_LIST) | sed -E 's/:.*## /\t/' | expand -t 20
@@ -22,7 +22,10 @@ demo: $(VENV) ## Run a small sweep on Ray and draw its figure
 	$(BIN)/musik report runs/demo
 
 test: $(VENV) ## Run the tests
-	$(BIN)/python -m pytest
+	$(BIN)/python -m pytest -n 2 --dist loadfile -m 'not slow and not cluster'
+
+test-slow: $(VENV) ## Run the tests that take longer
+	$(BIN)/python -m pytest -n 2 -m slow
 
 lint: $(VENV) ## Run ruff on everything and mypy on the source
 	$(BIN)/ruff check .

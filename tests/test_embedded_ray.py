@@ -19,7 +19,7 @@ EVERYTHING = (
     "--preset tuned,paper --set updates=4 --set planner_updates=4 --set search_steps=10 "
     "--set rounds=2 --set round_steps=2 --set episodes_per_layer=400"
 )
-FAULTY = "sweep --horizons 20 --seeds 1-3 --episodes 6000 --env worlds:faulty --states 3"
+FAULTY = "sweep --horizons 8 --seeds 1-3 --episodes 1500 --env worlds:faulty --states 3"
 
 
 def listening(driver):

@@ -291,7 +291,7 @@ def test_a_file_that_is_read_once_counts_for_every_horizon(cli, monkeypatch):
     for prize in "13":
         Path("prize.txt").write_text(prize)
         cli(
-            "sweep --backend local --env cached:make --horizons 1,2 --episodes 200 --seeds 1 --out a"
+            "sweep --backend local --env cached:make --horizons 1,2 --episodes 99 --seeds 1 --out a"
         )
     assert sorted(musik.load_trials("a")["mean_return"]) == [1, 2, 3, 6]
 

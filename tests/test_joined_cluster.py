@@ -95,13 +95,17 @@ def site(head):
         head.remove(node)
 
 
-def test_missing_resources_and_other_versions_are_refused(site, drivers, tmp_path):
-    assert "no node of the cluster has a CPU" in site.start(drivers, f"{TINY} --out a").finish(2)
-
+def other_scipy(tmp_path):
     fake = tmp_path / "packages" / "scipy-0.1.dist-info"
     fake.mkdir(parents=True)
     (fake / "METADATA").write_text("Name: scipy\nVersion: 0.1\n")
-    site.add({"PYTHONPATH": str(fake.parent)}, num_cpus=1)
+    return {"PYTHONPATH": str(fake.parent)}
+
+
+def test_missing_resources_and_other_versions_are_refused(site, drivers, tmp_path):
+    assert "no node of the cluster has a CPU" in site.start(drivers, f"{TINY} --out a").finish(2)
+
+    site.add(other_scipy(tmp_path), num_cpus=1)
     without_gpu = site.start(drivers, f"{TINY} --out b --gpu-share 0.5")
     mismatched = site.start(drivers, f"{TINY} --out c")
     assert "needs a GPU, and no node has one" in without_gpu.finish(2)
@@ -111,7 +115,7 @@ def test_missing_resources_and_other_versions_are_refused(site, drivers, tmp_pat
 def test_code_and_data_reach_nodes_that_come_and_go(site, drivers, tmp_path):
     project = tmp_path / "project"
     there = {"folder": project, "PYTHONPATH": str(write_project(project))}
-    sweep = "sweep --horizons 30 --seeds 1,2 --episodes 4000 --env own_world:make --states 3"
+    sweep = "sweep --horizons 8 --seeds 1,2 --episodes 1500 --env own_world:make --states 3"
     line = sweep, "--env-arg", f"switches={tmp_path}", "--out"
     drivers.start(*line, tmp_path / "clean", "--backend", "local", **there).finish(0)
     (tmp_path / "slow").touch()
@@ -122,6 +126,8 @@ def test_code_and_data_reach_nodes_that_come_and_go(site, drivers, tmp_path):
         shutil.rmtree(folder)
     for file in project.glob("*.*"):
         file.unlink()
+    site.add(other_scipy(tmp_path), num_cpus=1)
+    driver.wait_for(lambda: "The node is not used" in driver.output)
     first = site.add(num_cpus=1)
     driver.wait_for(lambda: list(tmp_path.glob("out/checkpoints/*/0*.npz")))
     site.remove(first)

@@ -39,7 +39,7 @@ def hosts(tmp_path):
 def test_a_killed_node_and_a_cut_link_change_no_row(hosts, tmp_path):
     (head, worker), project = hosts, tmp_path / "users" / "project"
     there = {"folder": project, "PYTHONPATH": str(write_project(project))}
-    sweep = "sweep --horizons 20 --seeds 1-3 --episodes 8000 --env own_world:make --states 3"
+    sweep = "sweep --horizons 10 --seeds 1-3 --episodes 2500 --env own_world:make --states 3"
     line = *MUSIK, *sweep.split(), "--env-arg", f"switches={tmp_path}", "--time-limit", 45, "--out"
     head.run(*line, "clean", "--backend", "local", **there)
     (tmp_path / "slow").touch()

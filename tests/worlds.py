@@ -50,7 +50,7 @@ class _Faulty(CombLock):
     def reset(self, **options):
         self._resets = getattr(self, "_resets", 0) + 1
         if self._armed("slow") and options["seed"] > 12:
-            time.sleep(0.15 * self.num_envs / 128)
+            time.sleep(0.005 * self.num_envs)
         if self._armed("raise"):
             raise RuntimeError("the simulator broke")
         while self._armed("hang"):

@@ -87,6 +87,6 @@ def migrate(name: str, table: pa.Table, schema: pa.Schema) -> pa.Table:
 
 
 def env_args(config: dict[str, Any]) -> dict[str, Any]:
-    """All of a trial's. Its ``config`` leaves out those of a built-in that are at their defaults."""
+    """All of a trial's. Its ``config`` leaves out a built-in's that are at their defaults."""
     problem = PROBLEMS.get(config.get("env", ""))
     return (asdict(problem) if problem else {}) | config.get("env_args", {})

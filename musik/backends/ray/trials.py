@@ -101,8 +101,8 @@ class RayBackend:
                 f"its worker was lost {flight.losses} times in a row; last{where}: {why}"
             )
         log.warning("%s: its worker%s was lost, and it is being redone: %s", key, where, why)
-        self._launch(flight)
         self._review()
+        self._launch(flight)
         return None
 
     def _pass_on(self) -> None:
@@ -119,7 +119,7 @@ class RayBackend:
         if time.monotonic() - self._reviewed >= _REVIEW_SECONDS:
             self._review()
         self._allow()
-        ready, _ = ray.wait([self._reports, *self._flights], timeout=_REVIEW_SECONDS)
+        ready, _ = ray.wait([*self._flights, self._reports], timeout=_REVIEW_SECONDS)
         if not ready:
             return []
         if ready[0] == self._reports:
