@@ -35,83 +35,78 @@ def _probe() -> Callable[..., Any]:
     return probe
 
 
+def _silence(address: str) -> str:
+    here, own_id = ray.util.get_node_ip_address(), ray.get_runtime_context().get_node_id()
+    own = next(node for node in ray.nodes() if node["NodeID"] == own_id)
+    ports = {c.laddr.port for c in psutil.Process().net_connections() if c.status == "LISTEN"}
+    return (
+        f"workers on node {address} could not connect back to the driver at {here} within "
+        f"{_ANSWER_SECONDS:g} s. A firewall must let every node reach every other, and not only "
+        f"the head's port. On {here}, open TCP ports {own['NodeManagerPort']} (node manager), "
+        f"{own['ObjectManagerPort']} (object manager) and Ray's worker ports, 10002-19999 by "
+        f"default (the driver has {', '.join(map(str, sorted(ports)))}); on the others, their own"
+    )
+
+
+def _problem(probe: Any, address: str) -> str | None:
+    """What a probe that has ended found wrong with its node."""
+    try:
+        theirs, no_cuda = ray.get(probe)
+    except RayError as error:
+        return f"node {address} cannot run a task: {reason(error)}"
+    if no_cuda:
+        log.warning("warning: on node %s, %s", address, NO_CUDA)
+    own = package_versions()
+    gaps = ", ".join(f"{k} {v} (the driver has {own[k]})" for k, v in theirs.items() if own[k] != v)
+    advice = "install the same versions on every node"
+    return f"version mismatch: node {address} has {gaps}; {advice}" if gaps else None
+
+
 class Admission:
     """Ray places the work. This only counts what there is, and names the nodes to keep off.
 
     Attributes:
         cores, gpu_share: What the sweep can use now.
-        refused: The ids of nodes that failed their check.
+        refused: The ids of nodes that failed their check, or have been silent for too long.
     """
 
-    def __init__(self, options: ClusterOptions, checked: bool) -> None:
-        """With ``checked``, a node without a GPU needs no check: this process started it."""
-        self._options, self._trusted = options, checked
-        self._probe = ray.remote(num_cpus=0, max_retries=2)(_probe())
-        self._token = ray.put(None)
-        self._known: dict[str, str] = {}
+    def __init__(self, options: ClusterOptions, embedded: bool) -> None:
+        self._options, self._embedded = options, embedded
+        self._probe, self._token = ray.remote(num_cpus=0, max_retries=2)(_probe()), ray.put(None)
+        self._addresses: dict[str, str] = {}
+        self._probes: dict[str, tuple[Any, float]] = {}
         self.refused: tuple[str, ...] = ()
         self._lacking: tuple[str, float] | None = None
         self.review(starting=True)
 
-    def _silence(self, node: dict[str, Any]) -> str:
-        here = ray.util.get_node_ip_address()
-        own = next(n for n in ray.nodes() if n["NodeID"] == ray.get_runtime_context().get_node_id())
-        ports = {c.laddr.port for c in psutil.Process().net_connections() if c.status == "LISTEN"}
-        return (
-            f"workers on node {node['NodeManagerAddress']} could not connect back to the driver "
-            f"at {here} within {_ANSWER_SECONDS:g} s. A firewall must let every node reach every "
-            f"other, and not only the head's port. On {here}, open TCP ports "
-            f"{own['NodeManagerPort']} (node manager), {own['ObjectManagerPort']} (object manager) "
-            f"and Ray's worker ports, 10002-19999 by default (the driver has "
-            f"{', '.join(map(str, sorted(ports)))}); on the other nodes, their own"
-        )
-
-    def _check(self, nodes: list[dict[str, Any]]) -> dict[str, str]:
-        """What is wrong with each of ``nodes`` that cannot be used."""
-        probes, problems, own = {}, {}, package_versions()
-        for node in nodes:
-            gpu = "GPU" in node["Resources"] and self._options.gpu_share != 0
-            if gpu or ("CPU" in node["Resources"] and not self._trusted):
-                there = self._probe.options(
-                    scheduling_strategy=Affinity(node["NodeID"], soft=False)
-                )
-                probes[there.remote([self._token], gpu)] = node
-        silent = ray.wait(list(probes), num_returns=len(probes), timeout=_ANSWER_SECONDS)[1]
-        for probe, node in probes.items():
-            name, address = node["NodeID"], node["NodeManagerAddress"]
-            if probe in silent:
-                ray.cancel(probe, force=True)
-                problems[name] = self._silence(node)
-                continue
-            try:
-                theirs, no_cuda = ray.get(probe)
-            except RayError as error:
-                problems[name] = f"node {address} cannot run a task: {reason(error)}"
-                continue
-            if no_cuda:
-                log.warning("warning: on node %s, %s", address, NO_CUDA)
-            if gaps := [
-                f"{k} {v} (the driver has {own[k]})" for k, v in theirs.items() if own[k] != v
-            ]:
-                problems[name] = (
-                    f"version mismatch: node {address} has {', '.join(gaps)}; "
-                    "install the same versions on every node"
-                )
-        return problems
-
     def review(self, starting: bool = False) -> None:
         """Check the nodes that are new. At the start, a cluster that falls short is bad input."""
-        alive = {n["NodeID"]: n for n in ray.nodes() if n["Alive"]}
-        for name in self._known.keys() - alive.keys():
-            log.warning("node %s has left; its work is being redone", self._known[name])
-        new = [node for name, node in alive.items() if name not in self._known]
-        self._known = {name: node["NodeManagerAddress"] for name, node in alive.items()}
+        alive = {node["NodeID"]: node for node in ray.nodes() if node["Alive"]}
+        for name in self._addresses.keys() - alive.keys():
+            log.warning("node %s has left; its work is being redone", self._addresses.pop(name))
+            self._probes.pop(name, None)
+        for name in alive.keys() - self._addresses.keys():
+            self._addresses[name], has = alive[name]["NodeManagerAddress"], alive[name]["Resources"]
+            gpu = "GPU" in has and self._options.gpu_share != 0
+            if gpu or ("CPU" in has and not self._embedded):
+                there = self._probe.options(scheduling_strategy=Affinity(name, soft=False))
+                self._probes[name] = there.remote([self._token], gpu), time.monotonic()
         self._count(alive, starting)
-        for name, problem in self._check(new).items() if new else ():
-            if starting:
+        if awaited := [p for name, (p, _) in self._probes.items() if name not in self.refused]:
+            ray.wait(awaited, num_returns=len(awaited), timeout=_ANSWER_SECONDS if starting else 5)
+        for name, (probe, began) in list(self._probes.items()):
+            address, problem = self._addresses[name], None
+            if ray.wait([probe], timeout=0)[0]:
+                del self._probes[name]
+                self.refused = tuple(other for other in self.refused if other != name)
+                problem = _problem(probe, address)
+            elif name not in self.refused and time.monotonic() - began >= _ANSWER_SECONDS:
+                problem = _silence(address) if address != ray.util.get_node_ip_address() else None
+            if problem and starting:
                 raise InputError(problem)
-            log.warning("%s. The node is not used", problem)
-            self.refused += (name,)
+            if problem:
+                log.warning("%s. The node is not used", problem)
+                self.refused += (name,)
 
     def _count(self, alive: dict[str, Any], starting: bool) -> None:
         options = self._options

@@ -84,7 +84,7 @@ class RayBackend:
         refused = self._cluster.refused
         self._cluster.review()
         self._reviewed = time.monotonic()
-        if refused != self._cluster.refused:  # Any of them may be stuck on that node.
+        if set(self._cluster.refused) - set(refused):  # Any of them may be stuck on that node.
             for task in list(self._flights):
                 ray.cancel(task, force=True)
                 self._launch(self._flights.pop(task))
