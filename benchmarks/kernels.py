@@ -1,6 +1,7 @@
 """The paper preset's fit against plain fp32 autograd, and CombLock against its bare arithmetic."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import torch
@@ -65,6 +66,21 @@ def fits(horizon: int, rows: int) -> None:
     )
 
 
+def optimisers() -> None:
+    """A step on parameters as small as a decoder's."""
+    own, theirs = ([torch.zeros(6, 3, 128, requires_grad=True) for _ in range(4)] for _ in range(2))
+    gradients = [torch.ones_like(p) for p in own]
+    for parameter, gradient in zip(theirs, gradients, strict=True):
+        parameter.grad = gradient
+    pairs = {
+        "Adam": (tensors.Adam(own, 0.01), torch.optim.Adam(theirs, 0.01)),
+        "Momentum": (tensors.Momentum(own, 0.01), torch.optim.SGD(theirs, 0.01, momentum=0.99)),
+    }
+    for name, (ours, library) in pairs.items():
+        quick, slow = fastest(partial(ours.step, gradients), library.step, rounds=500)
+        print(f"{name}: {slow / quick:.1f}× faster than torch.optim ({quick * 1e6:.0f} µs a step)")
+
+
 def steps(horizon: int, rows: int = 1024) -> None:
     """The baseline draws with torch, whose normals are faster than NumPy's."""
     env, actions = CombLock(rows, horizon), np.zeros(rows, np.int64)
@@ -92,5 +108,6 @@ if __name__ == "__main__":
     with threadpool_limits(1), tensors.one_thread():
         fits(25, 2708)
         fits(100, 10_101)
+        optimisers()
         steps(25)
         steps(100)

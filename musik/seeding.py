@@ -31,7 +31,7 @@ def seed_globals(seed: int) -> None:
 class _LateTorch(importlib.abc.MetaPathFinder):
     """Seeds torch as soon as it is loaded, for code that imports it inside a function."""
 
-    seed = 0
+    seed: int | None = None
 
     def find_spec(self, name: str, path: Any = None, target: Any = None) -> Any:
         spec: Any = importlib.machinery.PathFinder.find_spec(name) if name == "torch" else None
@@ -62,7 +62,7 @@ def seeded(seed: int) -> Iterator[None]:
         if torch is not None:
             _torch().set_state(torch)
         elif _torch():
-            _torch().manual_seed(torch_seed)
+            _torch().seed() if torch_seed is None else _torch().manual_seed(torch_seed)
 
 
 def is_generator(value: object) -> bool:
