@@ -4,6 +4,7 @@ import functools
 import io
 import os
 import pickle
+import threading
 from pathlib import Path
 from typing import Any
 
@@ -70,7 +71,8 @@ def on_this_node() -> dict[str, Any]:
 class _Worker:
     def __init__(self, sweep: str) -> None:
         # Its owner may be a worker process that outlives the sweep.
-        enter(sweep).end.remote().future().add_done_callback(lambda _: os._exit(0))
+        leave = threading.Thread(target=ray.kill, args=[ray.get_runtime_context().current_actor])
+        enter(sweep).end.remote().future().add_done_callback(lambda _: leave.start())
         # From what was assigned, since a process without a GPU share may still see a GPU.
         self._share = ray.get_runtime_context().get_assigned_resources().get("GPU", 0.0)
         self._sweep, device = sweep, "cpu"
