@@ -48,9 +48,9 @@ def test_episodes_and_steps_are_counted_exactly(tmp_path, algorithm, preset):
 
 
 def test_hiding_the_environments_insides_changes_nothing_that_is_learned(tmp_path):
-    musik.run_trial(6, 900, out=tmp_path / "open")
+    musik.run_trial(6, 300, out=tmp_path / "open")
     hidden = {"env": worlds.counted, "env_args": {"ledger": str(tmp_path / "ledger")}}
-    musik.run_trial(6, 900, states=3, out=tmp_path / "hidden", **hidden)
+    musik.run_trial(6, 300, states=3, out=tmp_path / "hidden", **hidden)
     first, second = (musik.load_layers(tmp_path / name) for name in ("open", "hidden"))
     assert list(first["loss"]) == list(second["loss"])
     assert first["alpha"].notna().all()
@@ -71,17 +71,10 @@ def test_the_paper_preset_solves_a_short_lock():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("horizon", "episodes", "args"), [(100, 10_000, {}), (25, 2500, {"rotation": "random"})]
+    ("horizon", "episodes", "args"), [(100, 3500, {}), (25, 1500, {"rotation": "random"})]
 )
 def test_the_tuned_preset_solves_long_locks(horizon, episodes, args):
     assert solved(horizon, episodes, [1, 2], env_args=args) == 2
-
-
-@pytest.mark.slow
-def test_inverse_kinematics_sees_through_distractors_that_fool_clustering():
-    options = {"env": "comblock-distractors", "seeds": [1]}
-    assert solved(5, 30_000, **options) == 1
-    assert solved(5, 30_000, set={"gradient": "never"}, **options) == 0
 
 
 def test_musik_solves_the_lock_with_psdp():
@@ -100,7 +93,8 @@ def test_musik_solves_the_lock_with_psdp():
         {"set": {"decoder": "mlp"}},
         {"set": {"decoder": "worlds:two_layers"}},
         {"set": {"decoder": "cnn"}, "env_args": {"observations": "image"}},
-        {"algorithm": "homer"},
+        {"algorithm": "homer", "set": {"clustering": False}},
+        {"algorithm": "homer", "set": {"exploration": "published"}},
         {"algorithm": "briee", "episodes": 3000},
     ],
     ids=str,

@@ -1,6 +1,6 @@
 """MusIK.comp (alg:IKDPcomp), as published: each cover extends members of the last by one step."""
 
-from musik.algorithms.comp_tuned import tuned
+from musik.algorithms.comp_tuned import musik_tuned
 from musik.algorithms.composition import ComposableSettings, composed_layers
 from musik.algorithms.interface import Algorithm, Lab, Outcome, Rollout
 from musik.algorithms.planning import TRANSITION, balanced, plan
@@ -29,8 +29,9 @@ def published(lab: Lab, settings: ComposableSettings) -> Outcome:
 
 def musik_comp(lab: Lab, settings: ComposableSettings) -> Outcome:
     """Build the covers, then plan on them."""
-    explore = published if settings.model == "network" else tuned
-    return plan(lab, explore(lab, settings), settings)
+    if settings.model == "table":
+        return musik_tuned(lab, settings)
+    return plan(lab, published(lab, settings), settings)
 
 
 ALGORITHM = Algorithm(
@@ -47,4 +48,5 @@ ALGORITHM = Algorithm(
         ),
     },
     composed_layers,
+    revision=lambda settings: 2 if settings.model == "table" else 1,
 )

@@ -1,18 +1,15 @@
 """A cover from the one before: for each abstract state, the best prefix and a last step."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from musik.algorithms.interface import Data, Lab, Outcome, Position
-from musik.algorithms.planning import TRANSITION
+from musik.algorithms.interface import Lab, Position
 from musik.algorithms.settings import CoverSettings
 from musik.envs.spaces import Spaces
-from musik.learning.objectives.kinematics import Abstraction, best_labels, forward
-from musik.learning.policies import Cover, TableRule
+from musik.learning.objectives.kinematics import best_labels, forward
 from musik.settings import setting
-
-FIELDS = ("member", "launched", *TRANSITION)
 
 
 @dataclass(frozen=True)
@@ -20,6 +17,13 @@ class CompositionSettings(CoverSettings):
     """Settings of the algorithms that compose their covers."""
 
     reweight: bool = setting(True, "Roll in less with members that reach the same states")
+    adaptive: bool = setting(True, "Stay on a layer until its fit is convincing", added=True)
+    shared: bool = setting(
+        True, "Share the directions that tell states apart across layers", added=True
+    )
+    second_step: bool = setting(
+        True, "Explore for one more step, which serves the next layer", added=True
+    )
 
     def explores_last_layer(self) -> bool:
         """Whether exploration leaves the planner all the data that it needs."""
@@ -38,7 +42,13 @@ class ComposableSettings(CompositionSettings):
         "f as a table of counts over two decoders, or as the paper's networks",
         choices=("table", "network"),
     )
-    adaptive: bool = setting(True, "Collect more at a layer until its fit is convincing")
+    adaptive: bool = setting(True, "Stay on a layer until its fit is convincing")
+    closed_form: bool = setting(
+        True, "Propose decoders by inverse kinematics in closed form", added=True
+    )
+    kinematics: bool = setting(
+        True, "Use inverse kinematics at all; off, clusters are taken on trust", added=True
+    )
 
     def explores_last_layer(self) -> bool:
         return super().explores_last_layer() and self.model == "table"
@@ -62,32 +72,28 @@ def roll_in_shares(occupancy: np.ndarray, need: np.ndarray) -> np.ndarray:
     return shares / shares.sum()
 
 
-def _extend(cover: Cover, fit: Abstraction, settings: CompositionSettings) -> Cover:
-    """For each abstract state j: the likeliest action under f, after the best prefix for j."""
-    actions = best_labels(fit.counts)
-    moves = forward(fit.counts)[np.arange(fit.decoder.size), actions, :-1]  # [j, state, next state]
-    arrivals = fit.occupancy @ moves * fit.arrivals  # [j, prefix, next state]
-    targets = np.arange(len(actions))
-    prefixes = arrivals[targets, :, targets].argmax(axis=1)
-    shares = roll_in_shares(arrivals[targets, prefixes], np.ones(len(targets)))
-    return cover.then(
-        TableRule(fit.decoder, actions), prefixes, shares if settings.reweight else None
-    )
+class Homing(NamedTuple):
+    """For each target: ``actions[target, state]``, the member to follow before them, and the chance
+    of each next state, ``occupancy[target, next state]``."""
+
+    actions: np.ndarray
+    prefixes: np.ndarray
+    occupancy: np.ndarray
+
+
+def home(counts: np.ndarray, occupancy: np.ndarray, correction: np.ndarray | float = 1.0) -> Homing:
+    """For each abstract state j: the likeliest action under f, after the best prefix for j.
+
+    ``correction[member, next state]`` is a factor on what the counts predict.
+    """
+    actions, moves = best_labels(counts), forward(counts)[..., :-1]
+    states, targets = np.arange(len(counts)), np.arange(len(actions))
+    factors = np.broadcast_to(correction, (len(occupancy), len(targets)))
+    prefixes = (occupancy @ moves[states, actions, targets[:, None]].T * factors).argmax(axis=0)
+    reached = [occupancy[p] @ moves[states, a] for p, a in zip(prefixes, actions, strict=True)]
+    return Homing(actions, prefixes, np.array(reached) * factors[prefixes])
 
 
 def layer_position(lab: Lab, t: int) -> Position:
     """Acting at layer t builds the cover for t+1. At the last layer it serves only the planner."""
     return ("cover", t + 1) if t + 1 < lab.horizon else ("plan", t, 0)
-
-
-def compose(
-    lab: Lab, learned: Outcome, fit: Abstraction, data: Data, settings: CompositionSettings
-) -> None:
-    """Add to ``learned`` what was found by acting at the layer of its newest cover."""
-    t = len(learned.covers) - 1
-    learned.decoders[t] = fit.decoder
-    if t + 1 < lab.horizon:
-        learned.covers.append(_extend(learned.covers[t], fit, settings))
-        learned.decoders[t + 1] = fit.next_decoder
-    if settings.planner == "dp":
-        learned.transitions[t] = data

@@ -1,21 +1,28 @@
 """HOMER (Misra et al., ICML 2020), with the homing policies that it uses on composable problems."""
 
 from dataclasses import dataclass
+from functools import partial
 
+import numpy as np
+
+from musik.algorithms.comp_tuned import tuned
 from musik.algorithms.composition import (
-    FIELDS,
     CompositionSettings,
-    compose,
     composed_layers,
+    home,
     layer_position,
+    roll_in_shares,
 )
 from musik.algorithms.interface import Algorithm, Lab, Outcome, Rollout
-from musik.algorithms.planning import balanced, plan
+from musik.algorithms.planning import TRANSITION, balanced, plan
 from musik.algorithms.settings import PLAIN
 from musik.learning.decoders.forms import Decoder
-from musik.learning.objectives.contrast import fit_contrast
-from musik.learning.policies import Cover
+from musik.learning.objectives.contrast import Contrast, fit_contrast
+from musik.learning.objectives.step import Method
+from musik.learning.policies import Cover, TableRule
 from musik.settings import setting
+
+_FIELDS = ("member", "launched", *TRANSITION)
 
 
 @dataclass(frozen=True)
@@ -23,9 +30,15 @@ class HomerSettings(CompositionSettings):
     """Settings of ``homer``."""
 
     gumbel_temperature: float = setting(1.0, "Of the bottlenecks; 0 takes expectations instead")
+    exploration: str = setting(
+        "published",
+        "One batch a layer, or as tuned MusIK: `adaptive`, `shared`, `second_step`",
+        choices=("published", "tuned"),
+        added=True,
+    )
 
 
-def homer(lab: Lab, settings: HomerSettings) -> Outcome:
+def published(lab: Lab, settings: HomerSettings) -> Outcome:
     """Learn an abstraction and its homing policies at each layer, then plan on them."""
     learned = Outcome(covers=[Cover()])
     layers = lab.horizon if settings.explores_last_layer() else lab.horizon - 1
@@ -35,7 +48,7 @@ def homer(lab: Lab, settings: HomerSettings) -> Outcome:
     for t in range(layers):
         # Roll in with the previous cover and act uniformly, to get (x, a, x′).
         cover, position = learned.covers[t], layer_position(lab, t)
-        rollout = Rollout(cover, FIELDS, balanced=balanced(settings, learned.decoders.get(t)))
+        rollout = Rollout(cover, _FIELDS, balanced=balanced(settings, learned.decoders.get(t)))
         data = lab.collect(position, rollout, episodes)
 
         # Classify real against impostor transitions. The bottleneck on x′ is the abstraction.
@@ -44,14 +57,29 @@ def homer(lab: Lab, settings: HomerSettings) -> Outcome:
         warm = [fit.next_decoder, fit.decoder]
 
         # Home in on each abstract state: the best last step, after the best earlier policy.
-        compose(lab, learned, fit, data, settings)
+        learned.decoders[t] = fit.decoder
+        if t + 1 < lab.horizon:
+            actions, prefixes, reached = home(fit.counts, fit.occupancy, fit.arrivals)
+            shares = roll_in_shares(reached, np.ones(len(reached))) if settings.reweight else None
+            learned.covers.append(cover.then(TableRule(fit.decoder, actions), prefixes, shares))
+            learned.decoders[t + 1] = fit.next_decoder
+        if settings.planner == "dp":
+            learned.transitions[t] = data
     return plan(lab, learned, settings)
+
+
+def homer(lab: Lab, settings: HomerSettings) -> Outcome:
+    """As published, or as tuned MusIK with this objective in place of inverse kinematics."""
+    if settings.exploration == "published":
+        return published(lab, settings)
+    contrast = partial(Contrast, temperature=settings.gumbel_temperature)
+    return tuned(lab, settings, Method(settings, contrast, closed_form=False))
 
 
 ALGORITHM = Algorithm(
     homer,
     {
-        "tuned": HomerSettings(planner="dp", clustering=False),
+        "tuned": HomerSettings(planner="dp", exploration="tuned"),
         "paper": HomerSettings(
             reweight=False,
             restarts=2,

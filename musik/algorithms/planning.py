@@ -34,7 +34,7 @@ def psdp(lab: Lab, explored: Outcome, settings: CoverSettings) -> Cover:
     return policy
 
 
-def _top_ups(held: list[int], episodes: int) -> list[int]:
+def top_ups(held: list[int], episodes: int) -> list[int]:
     """Share out ``episodes`` so that the layers with the least data end up level."""
     ascending = sorted(held)
     level = min((episodes + sum(ascending[:k])) // k for k in range(1, len(held) + 1))
@@ -44,7 +44,7 @@ def _top_ups(held: list[int], episodes: int) -> list[int]:
 def dynamic_programming(lab: Lab, explored: Outcome, settings: CoverSettings) -> Cover:
     """Back up values over decoded states, on the exploration data and any planning episodes."""
     held = [explored.transitions.get(h, Data()) for h in range(lab.horizon)]
-    extra = _top_ups([data.episodes for data in held], min(lab.planning_episodes, lab.remaining))
+    extra = top_ups([data.episodes for data in held], min(lab.planning_episodes, lab.remaining))
     policy, values = Cover(), None
     for h in reversed(range(lab.horizon)):
         decoder = explored.decoders.get(h)

@@ -51,6 +51,11 @@ class Batch:
     def __len__(self) -> int:
         return len(self.action)
 
+    def where(self, rows: np.ndarray) -> "Batch":
+        """The rows that the mask ``rows`` marks."""
+        held = {name: values for name, values in vars(self).items() if name != "launched"}
+        return Batch(**{name: v[rows] if len(v) else v for name, v in held.items()})
+
     @classmethod
     def join(cls, batches: Sequence["Batch"]) -> "Batch":
         """The rows of all ``batches``, in the fields that they all have."""

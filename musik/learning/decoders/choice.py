@@ -53,6 +53,10 @@ class Objective:
         should be uncorrelated with each weighted contrast if the decoders miss nothing."""
         raise NotImplementedError
 
+    def cues(self, choice: Choice, side: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """As :meth:`contrasts`, but with groups that leave as little noise as possible in them."""
+        return self.contrasts(choice, side)
+
     def relaxation(self, context: Context, starts: int) -> Any:
         """The objective as a torch module over soft decoders (see ``objectives.soft``)."""
         raise NotImplementedError

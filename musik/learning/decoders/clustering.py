@@ -1,5 +1,6 @@
 """Decoders proposed from the observations alone. The objective decides among them."""
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -18,12 +19,14 @@ _SEPARATED = 2.6
 class Clusters(NamedTuple):
     """A nearest-centre decoder, and whether every two of its clusters have a gap between them.
 
-    Among proposals of one kind, the lowest ``rank`` is the one to prefer.
+    Among proposals of one kind, the lowest ``rank`` is the one to prefer. ``gap`` is between
+    the closest two, in standard deviations.
     """
 
     decoder: Linear
     separated: bool
     rank: float
+    gap: float = 0.0
 
 
 class _Partition:
@@ -57,6 +60,7 @@ class _Partition:
             current = _Partition(current.rows, labels)
         return current
 
+    @cached_property
     def closest_pair(self) -> tuple[float, int, int]:
         """The smallest half-gap between two clusters, in standard deviations, and which two."""
         if len(self.counts) == 1:
@@ -73,7 +77,7 @@ class _Partition:
     def mergers(self) -> list["_Partition"]:
         """This partition and its coarsenings, ending with the first that is well separated."""
         chain = [self]
-        while (pair := chain[-1].closest_pair())[0] < _SEPARATED:
+        while (pair := chain[-1].closest_pair)[0] < _SEPARATED:
             labels = chain[-1].labels
             chain.append(
                 _Partition(self.rows, np.where(labels == pair[2], pair[1], labels)).settled()
@@ -135,7 +139,12 @@ def cluster(rows: np.ndarray, size: int, rng: np.random.Generator) -> list[Clust
     rows = _sample(rows, rng)
     centre = rows.mean(axis=0)
     return [
-        Clusters(_uncentred(part.decoder(), centre), part is chain[-1], float(part.errors.mean()))
+        Clusters(
+            _uncentred(part.decoder(), centre),
+            part is chain[-1],
+            float(part.errors.mean()),
+            2 * part.closest_pair[0],
+        )
         for chain in _partitions(rows - centre, size, rng)
         for part in chain
     ]
@@ -176,5 +185,5 @@ def polish(
                 break
         inner = sphered.decoder()
         decoder = _uncentred(Linear(white @ sphere @ inner.weights, inner.bias), centre)
-        found.append(Clusters(decoder, sphered.closest_pair()[0] >= _SEPARATED, -decoder.size))
+        found.append(Clusters(decoder, sphered.closest_pair[0] >= _SEPARATED, -decoder.size))
     return found

@@ -84,11 +84,16 @@ def _leftover(
     return bool(statistic.sum() > statistic.size + _LEFTOVER_SIGMAS * np.sqrt(2 * statistic.size))
 
 
+def ample_rows(width: int) -> int:
+    """With fewer rows, gradient descent will not find what other proposals have not."""
+    return int(np.clip(8 * width, 400, 2000))
+
+
 def _in_doubt(
     objective: Objective, sides: Sequence[Side], choice: Choice, width: int, margin: float
 ) -> bool:
-    if len(sides[0].observations) < np.clip(8 * width, 400, 2000):
-        return False  # Too few rows for gradient descent to find what clustering has not.
+    if len(sides[0].observations) < ample_rows(width):
+        return False
     if objective.score(choice) <= margin or width > clustering.MAX_COVARIANCE_WIDTH:
         return True
     for number, side in enumerate(sides):
@@ -137,6 +142,52 @@ def _challenge(
     return _best(pools, score)
 
 
+def propose(
+    objective: Objective, sides: Sequence[Side], context: Context, settings: SearchSettings
+) -> Choice:
+    """The best of the proposals that have not seen the labels."""
+    return _best([_label_free(side, context, settings) for side in sides], objective.score)
+
+
+def imitated(
+    sides: Sequence[Side], choice: Choice, context: Context, settings: SearchSettings
+) -> Choice:
+    """``choice`` in the decoder class of the settings."""
+    if settings.decoder == "linear":
+        return choice
+    from musik.learning.decoders import gradient
+
+    return tuple(
+        Candidate.on(side, gradient.imitate(old.decoder, side, context, settings), old.penalty)
+        for side, old in zip(sides, choice, strict=True)
+    )
+
+
+def descend(
+    objective: Objective,
+    sides: Sequence[Side],
+    choice: Choice,
+    context: Context,
+    settings: SearchSettings,
+    *,
+    proposed: bool = False,
+    sound: bool = False,
+) -> Choice:
+    """``choice``, unless it leaves doubt and gradient descent does better.
+
+    Without clustering, a side with one state is doubt enough, unless others were ``proposed``.
+    So is a low score, unless the states are known to be ``sound``.
+    """
+    width, least = context.spaces.width, -np.inf if sound else settings.margin
+    unproposed = not (proposed or settings.clustering) and any(c.decoder.size == 1 for c in choice)
+    if settings.gradient == "always" or (
+        settings.gradient == "auto"
+        and (unproposed or _in_doubt(objective, sides, choice, width, least))
+    ):
+        choice = _challenge(objective, sides, choice, context, settings)
+    return choice
+
+
 def search(
     objective: Objective, sides: Sequence[Side], context: Context, settings: SearchSettings
 ) -> Choice:
@@ -147,18 +198,5 @@ def search(
     if not len(sides[0].observations):
         return tuple(Candidate.on(side, Constant(), 0.0) for side in sides)
 
-    choice = _best([_label_free(side, context, settings) for side in sides], objective.score)
-    if settings.decoder != "linear":
-        from musik.learning.decoders import gradient
-
-        choice = tuple(
-            Candidate.on(side, gradient.imitate(old.decoder, side, context, settings), old.penalty)
-            for side, old in zip(sides, choice, strict=True)
-        )
-    unproposed = not settings.clustering and any(c.decoder.size == 1 for c in choice)
-    if settings.gradient == "always" or (
-        settings.gradient == "auto"
-        and (unproposed or _in_doubt(objective, sides, choice, spaces.width, settings.margin))
-    ):
-        choice = _challenge(objective, sides, choice, context, settings)
-    return choice
+    choice = imitated(sides, propose(objective, sides, context, settings), context, settings)
+    return descend(objective, sides, choice, context, settings)

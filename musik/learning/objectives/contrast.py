@@ -26,7 +26,9 @@ def _gain(fitted: np.ndarray, tested: np.ndarray, leave_one_out: bool) -> float:
     return float((tested * on_real + _impostors(tested) * on_fake).sum())
 
 
-class _Contrast(Likelihood):
+class Contrast(Likelihood):
+    """Of the best classifier over the states on both sides and the action."""
+
     def __init__(self, actions: np.ndarray, size: int, temperature: float) -> None:
         super().__init__(actions, size, "log")
         self.temperature = temperature
@@ -53,7 +55,7 @@ def fit_contrast(
     warm: Sequence[Decoder | None],
 ) -> Abstraction:
     """The decoders of the best classifier, with the counts of transitions between their states."""
-    objective = _Contrast(batch.action, context.spaces.actions, temperature)
+    objective = Contrast(batch.action, context.spaces.actions, temperature)
     after = Side(batch.next_obs, batch.next_ended, warm)
     fit = fit_table(context, batch, settings, members, objective, warm, after)
     return replace(

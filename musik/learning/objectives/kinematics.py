@@ -88,6 +88,11 @@ class Likelihood(Objective):
         groups = other.states * (own.decoder.size + 1) + own.states
         return groups, other.states * self.size + self.labels, np.ones(len(groups), np.float32)
 
+    def cues(self, choice: Choice, side: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        groups, contrasts, weights = self.contrasts(choice, side)
+        # The label was drawn without regard to x, so only the outcome given the label tells of x.
+        return groups if side else choice[0].states * self.size + self.labels, contrasts, weights
+
     def relaxation(self, context: Context, starts: int) -> Any:
         from musik.learning.objectives.soft import SoftKinematics
 
@@ -118,7 +123,8 @@ class Abstraction:
     loss: float
 
 
-def _log_loss(counts: np.ndarray) -> float:
+def log_loss(counts: np.ndarray) -> float:
+    """Mean negative log-likelihood of the labels, from ``[state, label, outcome]`` counts."""
     chances = counts / counts.sum(axis=1, keepdims=True).clip(1)
     return float(-(counts * np.log(np.where(counts > 0, chances, 1))).sum() / max(counts.sum(), 1))
 
@@ -175,7 +181,7 @@ def fit_table(
         occupancy,
         arrivals,
         convincing,
-        _log_loss(counts),
+        log_loss(counts),
     )
 
 
@@ -199,5 +205,5 @@ def fit_tabular(context: Context, batch: Batch, targets: np.ndarray | None) -> T
     counts = tally(shape, batch.obs, batch.action, columns)
     targets = targets if len(targets) else outcomes
     return TabularKinematics(
-        targets, best_labels(counts)[outcomes.searchsorted(targets)], _log_loss(counts)
+        targets, best_labels(counts)[outcomes.searchsorted(targets)], log_loss(counts)
     )

@@ -1,0 +1,108 @@
+"""Why a run may have failed, from nothing but what the learner saw."""
+
+from collections.abc import Sequence
+from enum import Enum, auto
+from typing import NamedTuple
+
+_LOST = 0.25  # Of the most by which a cover was ever broader than a single policy's.
+_BLURRED = 0.02
+_ONLINE = "if the problem is the same at every step, try --algorithm musik-online"
+
+
+class Doubt(Enum):
+    """What keeps a layer from being done."""
+
+    UNCONVINCING = auto()  # Nothing shows that actions move the states that were found.
+    UNTRIED = auto()  # Some action was never tried in some state.
+    NARROWER = auto()  # The next cover reaches less than this one.
+    CHANCE = auto()  # The search is still finding states, and outcomes still look random.
+
+
+class Finding(NamedTuple):
+    """How the exploration of one layer ended. The last four are those of its ``Step``.
+
+    Attributes:
+        starved: The budget ended it, where more episodes might have settled the ``doubt``.
+        breadth: Of the next cover: each state's best chance, summed.
+    """
+
+    doubt: Doubt | None
+    starved: bool
+    episodes: int
+    breadth: float
+    crowded: bool
+    recurring: bool
+    rewarded: bool
+    blurred: float
+
+
+def _too_few_states(findings: Sequence[Finding], states: int) -> str | None:
+    crowded = [t for t, finding in enumerate(findings) if finding.crowded]
+    if not crowded:
+        return None
+    seen = f"Too few states: the step from layer {crowded[0]} shows more than {states}"
+    if any(findings[t].recurring for t in crowded):
+        return f"{seen}, and observations recur exactly. Raise --states or, {_ONLINE}"
+    return f"{seen}. Raise --states, which is only an upper bound"
+
+
+def _lost_cover(findings: Sequence[Finding]) -> str | None:
+    """A cover is lost when, for good, its members all end up alike or their episodes end."""
+    breadths = [finding.breadth for finding in findings]
+    peak = max(breadths, default=1.0)
+    least = 1 + _LOST * (peak - 1) if peak > 1.25 else _LOST
+    last = max((t for t, breadth in enumerate(breadths) if breadth >= least), default=-1)
+    if last + 1 == len(breadths):
+        return None
+    return f"The cover was lost at layer {last + 2}: from there on its policies all fare alike"
+
+
+def _open_doubt(findings: Sequence[Finding]) -> str | None:
+    for t, finding in enumerate(findings):
+        where = f"at layer {t}, after {finding.episodes:,} episodes there"
+        if finding.doubt == Doubt.UNTRIED:
+            advice = f", or, {_ONLINE}" if finding.recurring else ""
+            return f"The budget ran out {where}, with actions untried. Raise --episodes{advice}"
+        if finding.doubt and finding.starved:
+            return f"The budget ran out {where}, while the fit was unconvincing. Raise --episodes"
+        if finding.doubt == Doubt.UNCONVINCING:
+            return (
+                f"No clear states that actions move were found {where}. If no linear function "
+                "of an observation tells them apart, try --set decoder=mlp or decoder=cnn"
+            )
+    return None
+
+
+def _no_reward(findings: Sequence[Finding]) -> str | None:
+    if any(finding.rewarded for finding in findings):
+        return None
+    advice = f", or, {_ONLINE}" if any(finding.recurring for finding in findings) else ""
+    return f"No reward was ever seen. Check that --horizon is long enough to earn one{advice}"
+
+
+def _overlap(findings: Sequence[Finding]) -> str | None:
+    share = sum(finding.blurred for finding in findings) / max(len(findings), 1)
+    if share < _BLURRED:
+        return None
+    return (
+        f"States overlap: {share:.0%} of steps began or ended near a boundary between two, so "
+        "some are misread. If that is the environment's noise, lower --target-return"
+    )
+
+
+def diagnose(findings: Sequence[Finding], horizon: int, states: int, planned: bool) -> str | None:
+    """What went wrong, its likeliest cause, and what to try next.
+
+    ``findings`` are by layer. If the policy was ``planned`` on their episodes, rewards count too.
+    """
+    covering = findings[: horizon - 1]  # What follows the last action needs no cover.
+    last = [finding for finding in findings[horizon - 1 :] if finding.doubt == Doubt.UNTRIED]
+    crowded, lost = _too_few_states(covering, states), _lost_cover(covering)
+    cause = crowded or _open_doubt([*covering, *last]) or _overlap(findings)
+    if lost and not cause:
+        cause = (
+            "Raise --episodes, or try --algorithm musik if the best way to a state need not pass "
+            "through the best way to an earlier one"
+        )
+    found = lost, cause, _no_reward(findings) if planned else None
+    return " ".join(f"{sentence}." for sentence in found if sentence) or None
