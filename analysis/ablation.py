@@ -11,27 +11,28 @@ import pandas as pd
 import musik
 from musik.analysis.report import format_count
 
-SEEDS = [1, 12, 123, 1234, 12345]
+SEEDS = [1, 2, 3, 4, 5]
+MAX_EPISODES = 25_600
 PROBLEMS = {
-    "CombLock, H=25": {"horizons": 25, "episodes": 2000, "tolerance": 0.1},
+    "CombLock, H=25": {"horizons": 25, "episodes": 800, "tolerance": 0.1},
     "16 distractors, H=10": {
         "env": "comblock-distractors",
         "horizons": 10,
-        "episodes": 12_500,
+        "episodes": 800,
         "tolerance": 0.2,
     },
 }
 WITHOUT = {
     "Nothing": {},
-    "Proposals by clustering": {"clustering": False},
-    "Proposals by gradient descent": {"gradient": "never"},
-    "Warm starts": {"warm_starts": False},
-    "Polishing gradient proposals": {"polish": False},
-    "The head start of clean clusters": {"margin": 0},
+    "Inverse kinematics altogether": {"kinematics": False},
+    "Its closed form": {"closed_form": False},
+    "Clustering": {"clustering": False},
+    "Gradient descent": {"gradient": "never"},
+    "The shared view": {"shared": False},
+    "Staying until convinced": {"adaptive": False},
+    "The second exploring step": {"second_step": False},
     "Taking actions in turn": {"balanced": False},
-    "Reweighting redundant members": {"reweight": False},
-    "Spending more on hard layers": {"adaptive": False},
-    "Planning on the exploration data": {"planner": "psdp-decoder"},
+    "Rolling in where tries are lacking": {"reweight": False},
 }
 
 
@@ -49,11 +50,12 @@ def main() -> None:
     parser.add_argument("--backend", default="ray")
     options = parser.parse_args()
     common = {"out": options.folder, "backend": options.backend, "seeds": SEEDS}
+    common |= {"max_episodes": MAX_EPISODES}
 
     print(f"| Taken out | Setting | {' | '.join(PROBLEMS)} |\n|---|---|{'--:|' * len(PROBLEMS)}")
     for name, change in WITHOUT.items():
         cells = [
-            cell(musik.run_sweep(problem, search=True, max_episodes=100_000, set=change, **common))
+            cell(musik.run_sweep(problem, search=True, set=change, **common))
             for problem in PROBLEMS.values()
         ]
         setting = " ".join(f"`{key}={str(value).lower()}`" for key, value in change.items())
