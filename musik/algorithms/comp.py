@@ -48,5 +48,6 @@ ALGORITHM = Algorithm(
         ),
     },
     composed_layers,
+    rows=lambda settings: 3 if settings.model == "table" else 1,
     revision=lambda settings: 2 if settings.model == "table" else 1,
 )

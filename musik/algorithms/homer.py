@@ -91,4 +91,5 @@ ALGORITHM = Algorithm(
         ),
     },
     composed_layers,
+    rows=lambda settings: 3 if settings.exploration == "tuned" else 1,
 )

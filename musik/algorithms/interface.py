@@ -152,6 +152,7 @@ class Algorithm:
         datasets: From the settings, horizon and spaces, the number of batches that exploration
             spreads its budget over. A budget must give each an episode per action.
         keeps_data: From the settings, whether all batches stay in memory and not just the newest.
+        rows: From the settings, how many rows an episode gives.
         labels_indices: Its count tables have a third state axis, for the roll-out's index.
         tabular: It needs Discrete observations.
         revision: From the settings. Raise it when a change alters results under them, so that
@@ -162,6 +163,7 @@ class Algorithm:
     presets: Mapping[str, Settings]
     datasets: Callable[[Any, int, Spaces], int]
     keeps_data: Callable[[Any], bool] = lambda settings: settings.planner == "dp"
+    rows: Callable[[Any], int] = lambda settings: 1
     labels_indices: bool = False
     tabular: bool = False
     revision: Callable[[Any], int] = lambda settings: 1

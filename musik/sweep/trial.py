@@ -165,7 +165,8 @@ class Trial:
         identity = 0 < spaces.symbols <= self.states
         kept = self.episodes if algorithm.keeps_data(self.settings) else 0
         table = self.states**2 * spaces.actions * (self.states if algorithm.labels_indices else 1)
-        return (kept + 4 * fitted) * (64 + (16 if identity else 8 * spaces.width)) + 64 * table
+        rows = (kept + 4 * fitted) * algorithm.rows(self.settings)
+        return rows * (64 + (16 if identity else 8 * spaces.width)) + 64 * table
 
     def check(self) -> None:
         """Refuse a budget that is too small to run, or too large to hold."""
