@@ -44,10 +44,8 @@ figure-paper: $(VENV) ## Run the paper's grid (hours)
 	$(BIN)/python analysis/make_figures.py runs/figure-paper
 
 figure-baselines: $(VENV) ## Rerun the HOMER and BRIEE curves (an hour or more)
-	for spec in homer homer-clustering briee; do \
+	for spec in homer briee; do \
 		$(BIN)/musik sweep sweeps/$$spec.toml --out runs/figure-baselines || exit; done
-	$(BIN)/musik sweep --algorithms homer --horizons 100 --episodes 200000 \
-		--seeds 1,12,123,1234,12345 --out runs/figure-baselines
 	$(BIN)/musik report runs/figure-baselines
 	$(BIN)/python analysis/make_figures.py runs/figure-baselines
 

@@ -30,7 +30,6 @@ CURVES = {
     "briee-paper": Curve("BRIEE", _BRIEE, "briee-paper"),
     "musik-comp-tuned": Curve("MusIK", _MUSIK, "tuned"),
     "homer-tuned": Curve("HOMER", _HOMER, "homer"),
-    "homer-tuned-clustering": Curve("HOMER with clustering", _HOMER, "homer-clustering", "--"),
     "briee-tuned": Curve("BRIEE", _BRIEE, "briee"),
     "musik-online-tuned": Curve("MusIK, online", _ONLINE, "online"),
 }
@@ -74,9 +73,7 @@ def publish(measured: dict[str, Measured]) -> None:
 
 
 def _name(trial: pd.Series) -> str:
-    settings = json.loads(trial["config"]).get("settings", {})
-    borrowed = trial["algorithm"] == "homer" and settings.get("clustering")
-    return f"{trial['algorithm']}-{trial['preset']}{'-clustering' if borrowed else ''}"
+    return f"{trial['algorithm']}-{trial['preset']}"
 
 
 def measured_in(folder: Path) -> dict[str, Measured]:
