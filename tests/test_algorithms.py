@@ -48,9 +48,10 @@ def test_episodes_and_steps_are_counted_exactly(tmp_path, algorithm, preset):
 
 
 def test_hiding_the_environments_insides_changes_nothing_that_is_learned(tmp_path):
-    musik.run_trial(6, 300, out=tmp_path / "open")
+    shown = {"env": worlds.faulty, "env_args": {"switches": str(tmp_path)}}  # It has no fault on.
+    musik.run_trial(6, 900, states=3, out=tmp_path / "open", **shown)
     hidden = {"env": worlds.counted, "env_args": {"ledger": str(tmp_path / "ledger")}}
-    musik.run_trial(6, 300, states=3, out=tmp_path / "hidden", **hidden)
+    musik.run_trial(6, 900, states=3, out=tmp_path / "hidden", **hidden)
     first, second = (musik.load_layers(tmp_path / name) for name in ("open", "hidden"))
     assert list(first["loss"]) == list(second["loss"])
     assert first["alpha"].notna().all()

@@ -72,7 +72,7 @@ def test_a_view_shows_a_state_that_was_seen_once_and_refuses_another_code():
     later = np.r_[0, 1, [2] * 20]
     rows = emit(later, rng)
     assert view.weights.shape == (WIDTH, 2)
-    assert same_partition(states_in_view(view, rows, 8).decoder(rows), later)
+    assert same_partition(states_in_view(view, rows, 8, lone=True).decoder(rows), later)
     elsewhere = emit(hidden, rng)[:, ::-1]
     assert not states.read(elsewhere, view, None, context(), clusters=False, lone=True).in_view
 

@@ -108,7 +108,7 @@ def read(
     if not len(observations):
         return Reading(known or Constant())
     rows = vectors(observations, spaces.width)
-    seen = states_in_view(view, rows, size) if view and view.weights.size else None
+    seen = states_in_view(view, rows, size, lone) if view and view.weights.size else None
     seen, crowded = _within(seen, rows, size, lone)
     seen = seen if seen and seen.decoder.size > 1 else None
     found = []

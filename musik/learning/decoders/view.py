@@ -18,7 +18,9 @@ from musik.records import record
 _LEAST_SPREAD = 1.0  # Variance between states, along a direction that is worth keeping.
 _MOST_NOISE = 2.5  # Variance within states, at a layer that the view fits.
 _SEED_RADIUS = 3.0
-_GAP, _LONE_GAP = 3.3, 1.5  # Between two states: the first, plus the second over √rows.
+# Two states lie at least _GAP apart, plus one of the others over the root of the smaller's rows.
+# The few rows of a rare state that a view was fitted to lie farther out than those that come later.
+_GAP, _LONE_GAP, _FEW_GAP = 3.3, 1.5, 7.0
 
 
 @record("view")
@@ -76,14 +78,16 @@ def gaps(centres: np.ndarray, counts: np.ndarray) -> np.ndarray:
     return np.sqrt(squares.clip(0))
 
 
-def _excess_gaps(centres: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    return gaps(centres, counts) - _GAP - _LONE_GAP / np.sqrt(np.minimum(counts[:, None], counts))
+def _excess_gaps(centres: np.ndarray, counts: np.ndarray, lone: bool) -> np.ndarray:
+    extra = (_LONE_GAP if lone else _FEW_GAP) / np.sqrt(np.minimum(counts[:, None], counts))
+    return gaps(centres, counts) - _GAP - extra
 
 
-def states_in_view(view: View, rows: np.ndarray, size: int) -> Clusters | None:
+def states_in_view(view: View, rows: np.ndarray, size: int, lone: bool) -> Clusters | None:
     """The clusters of ``rows`` along the view, or None if it does not fit them.
 
-    They are as many as there are gaps, which may be more than ``size``.
+    They are as many as there are gaps, which may be more than ``size``. Unless a ``lone`` row
+    can make a state, one with few rows needs a wider gap.
     """
     middle = rows.mean(axis=0)
     points = ((rows - middle) @ view.weights).astype(np.float64)
@@ -92,7 +96,7 @@ def states_in_view(view: View, rows: np.ndarray, size: int) -> Clusters | None:
         members = ridge.indicators(_nearest(points, centres))
         counts = members.sum(axis=0)
         centres, settled = members.T @ points / counts[:, None], settled + 1
-        while (apart := _excess_gaps(centres, counts)).min() < 0:
+        while (apart := _excess_gaps(centres, counts, lone)).min() < 0:
             kept, gone = np.unravel_index(apart.argmin(), apart.shape)
             counts[kept] += counts[gone]
             centres[kept] += (centres[gone] - centres[kept]) * counts[gone] / counts[kept]

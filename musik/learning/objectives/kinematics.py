@@ -110,8 +110,8 @@ class Abstraction:
         occupancy: ``[member, state]``, how often each roll-in member was in each state.
         arrivals: ``[member, next state]``, how often each member led to each next state, over how
             often it would have if φ(x) told the whole story. It is the paper's g, smoothed.
-        convincing: The labels matter, going by the likelihood or by clean clusters of outcomes.
         loss: Mean negative log-likelihood of the labels.
+        convincing: Only stored checkpoints have it.
     """
 
     decoder: Decoder
@@ -119,8 +119,8 @@ class Abstraction:
     counts: np.ndarray
     occupancy: np.ndarray
     arrivals: np.ndarray
-    convincing: bool
     loss: float
+    convincing: bool | None = None
 
 
 def log_loss(counts: np.ndarray) -> float:
@@ -171,18 +171,8 @@ def fit_table(
     observed = tally((members, outcomes.shape[1]), batch.member, choice[1].states)
     expected = visits @ (outcomes / outcomes.sum(axis=1, keepdims=True).clip(1))
     arrivals = ((observed + 1) / (expected + 1))[:, :-1]
-    branches = bool(((outcomes > 0).sum(axis=1) > 1).any())
-    clean = branches and not any(candidate.penalty for candidate in choice)
-    convincing = clean or likelihood.score(choice) > settings.margin
-    return Abstraction(
-        choice[0].decoder,
-        choice[1].decoder,
-        counts,
-        occupancy,
-        arrivals,
-        convincing,
-        log_loss(counts),
-    )
+    decoders = choice[0].decoder, choice[1].decoder
+    return Abstraction(*decoders, counts, occupancy, arrivals, log_loss(counts))
 
 
 @record("tabular-kinematics")
