@@ -47,7 +47,7 @@ class _Run:
     Attributes:
         pace: The episodes that each later layer can count on.
         proven: The objective has borne out the states of some layer.
-        clusters_proven: It has borne out states that clustering found.
+        clusters_proven: It has borne out states that clustering found, first at ``proof_layer``.
         patience: The part of the spare episodes that one layer's doubt may take.
         data: By layer t, the episodes that rolled in to t. They have rows for t-1, t and t+1.
     """
@@ -59,6 +59,7 @@ class _Run:
     pace: float
     proven: bool
     clusters_proven: bool
+    proof_layer: int | None = None
     patience: float = 0.75
     data: dict[int, Data] = field(default_factory=dict)
 
@@ -176,8 +177,12 @@ def _doubt(run: _Run, step: Step, homing: Homing, prior: Prior) -> Doubt | None:
     """
     convincing = step.evidence > run.settings.margin
     run.proven |= convincing
-    run.clusters_proven |= convincing and step.clustered
-    trusted = (run.proven and step.in_view) or (run.clusters_proven and step.clustered)
+    if convincing and step.clustered and not run.clusters_proven:
+        run.clusters_proven, run.proof_layer = True, prior.layer
+    # Clusters can blur again in a later round, and no earlier layer's breadth would show the loss.
+    blurred = prior.layer == run.proof_layer and step.next_decoder.size == 1
+    clusters_hold = run.clusters_proven and step.clustered and not blurred
+    trusted = (run.proven and step.in_view) or clusters_hold
     if not (step.clean and (convincing or trusted or step.exact)):
         return Doubt.UNCONVINCING
     if _untried(step.counts.sum(axis=2), step.occupancy).any():
