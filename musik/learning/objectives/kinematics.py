@@ -88,6 +88,11 @@ class Likelihood(Objective):
         groups = other.states * (own.decoder.size + 1) + own.states
         return groups, other.states * self.size + self.labels, np.ones(len(groups), np.float32)
 
+    def cues(self, choice: Choice, side: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        groups, contrasts, weights = self.contrasts(choice, side)
+        # The label was drawn without regard to x, so only the outcome given the label tells of x.
+        return groups if side else choice[0].states * self.size + self.labels, contrasts, weights
+
     def relaxation(self, context: Context, starts: int) -> Any:
         from musik.learning.objectives.soft import SoftKinematics
 
@@ -105,8 +110,8 @@ class Abstraction:
         occupancy: ``[member, state]``, how often each roll-in member was in each state.
         arrivals: ``[member, next state]``, how often each member led to each next state, over how
             often it would have if φ(x) told the whole story. It is the paper's g, smoothed.
-        convincing: The labels matter, going by the likelihood or by clean clusters of outcomes.
         loss: Mean negative log-likelihood of the labels.
+        convincing: Only stored checkpoints have it.
     """
 
     decoder: Decoder
@@ -114,11 +119,12 @@ class Abstraction:
     counts: np.ndarray
     occupancy: np.ndarray
     arrivals: np.ndarray
-    convincing: bool
     loss: float
+    convincing: bool | None = None
 
 
-def _log_loss(counts: np.ndarray) -> float:
+def log_loss(counts: np.ndarray) -> float:
+    """Mean negative log-likelihood of the labels, from ``[state, label, outcome]`` counts."""
     chances = counts / counts.sum(axis=1, keepdims=True).clip(1)
     return float(-(counts * np.log(np.where(counts > 0, chances, 1))).sum() / max(counts.sum(), 1))
 
@@ -165,18 +171,8 @@ def fit_table(
     observed = tally((members, outcomes.shape[1]), batch.member, choice[1].states)
     expected = visits @ (outcomes / outcomes.sum(axis=1, keepdims=True).clip(1))
     arrivals = ((observed + 1) / (expected + 1))[:, :-1]
-    branches = bool(((outcomes > 0).sum(axis=1) > 1).any())
-    clean = branches and not any(candidate.penalty for candidate in choice)
-    convincing = clean or likelihood.score(choice) > settings.margin
-    return Abstraction(
-        choice[0].decoder,
-        choice[1].decoder,
-        counts,
-        occupancy,
-        arrivals,
-        convincing,
-        _log_loss(counts),
-    )
+    decoders = choice[0].decoder, choice[1].decoder
+    return Abstraction(*decoders, counts, occupancy, arrivals, log_loss(counts))
 
 
 @record("tabular-kinematics")
@@ -199,5 +195,5 @@ def fit_tabular(context: Context, batch: Batch, targets: np.ndarray | None) -> T
     counts = tally(shape, batch.obs, batch.action, columns)
     targets = targets if len(targets) else outcomes
     return TabularKinematics(
-        targets, best_labels(counts)[outcomes.searchsorted(targets)], _log_loss(counts)
+        targets, best_labels(counts)[outcomes.searchsorted(targets)], log_loss(counts)
     )
