@@ -32,6 +32,7 @@ class Rollout:
         balanced: Takes the exploring action, in place of an independent uniform draw.
         steps: Exploring actions in a row, if any. Each gives a row of the batch.
         keep_from: The roll-in's own steps give rows too, from this layer on.
+        view: What is kept of each ``obs``, in place of all of it.
     """
 
     roll_in: Cover
@@ -40,6 +41,7 @@ class Rollout:
     balanced: Balanced | None = None
     steps: int = 1
     keep_from: int | None = None
+    view: Callable[[np.ndarray], np.ndarray] | None = None
 
 
 @dataclass(eq=False)
@@ -152,6 +154,7 @@ class Algorithm:
         datasets: From the settings, horizon and spaces, the number of batches that exploration
             spreads its budget over. A budget must give each an episode per action.
         keeps_data: From the settings, whether all batches stay in memory and not just the newest.
+        step_bytes: What it holds for each step, if it keeps those and no table of states by states.
         labels_indices: Its count tables have a third state axis, for the roll-out's index.
         tabular: It needs Discrete observations.
         revision: From the settings. Raise it when a change alters results under them, so that
@@ -162,6 +165,7 @@ class Algorithm:
     presets: Mapping[str, Settings]
     datasets: Callable[[Any, int, Spaces], int]
     keeps_data: Callable[[Any], bool] = lambda settings: settings.planner == "dp"
+    step_bytes: int = 0
     labels_indices: bool = False
     tabular: bool = False
     revision: Callable[[Any], int] = lambda settings: 1

@@ -162,6 +162,8 @@ class Trial:
             self.spaces,
             self._batch_episodes(),
         )
+        if algorithm.step_bytes:
+            return self.episodes * self.horizon * algorithm.step_bytes
         identity = 0 < spaces.symbols <= self.states
         kept = self.episodes if algorithm.keeps_data(self.settings) else 0
         table = self.states**2 * spaces.actions * (self.states if algorithm.labels_indices else 1)

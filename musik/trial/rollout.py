@@ -19,6 +19,12 @@ from musik.trial.instance import Instance
 _SELF_BALANCING = 128  # A shard of this many episodes has room for its own order of turns.
 
 
+def _finite(array: np.ndarray) -> np.ndarray:
+    if not np.isfinite(array).all():
+        raise MusikError("the environment returned an observation that is NaN or infinite")
+    return array
+
+
 class _Episodes:
     """A shard in progress: where each episode is now, and the rows that were kept."""
 
@@ -56,6 +62,8 @@ class _Episodes:
         row |= {"layer": np.full(len(live), self.layer), "episode": self._shard.first + live}
         if "obs" in wanted:
             row["obs"] = self.observations[live]  # Indexing copies, as environments reuse buffers.
+            if view := self._shard.rollout.view:
+                row["obs"] = view(_finite(row["obs"]))
         rewards = self._step(actions) if len(live) else np.zeros(len(actions))
         row |= {"reward": rewards[live], "next_ended": self.ended[live]}
         if "next_obs" in wanted:
@@ -139,9 +147,7 @@ class Shard:
             episodes.keep_step(np.zeros(size, np.int64))
 
         names = {"action", *rollout.fields} - {"launched"}
-        fields = {name: np.concatenate([row[name] for row in episodes.kept]) for name in names}
-        if not all(np.isfinite(array).all() for array in fields.values()):
-            raise MusikError("the environment returned an observation that is NaN or infinite")
+        fields = {n: _finite(np.concatenate([row[n] for row in episodes.kept])) for n in names}
         return Batch(**fields, launched=episodes.members[: size * ("launched" in rollout.fields)])
 
 
