@@ -8,7 +8,8 @@ import numpy as np
 
 from musik import parsing
 from musik.envs.block_mdp import BlockMDP, Dynamics, SingleBlockMDP
-from musik.envs.emissions import Emission, Pictures, RotatedOneHot, Symbols
+from musik.envs.emissions import Emission
+from musik.envs.maze import Maze
 from musik.envs.problems import Lock, LowReach, NonComposable, Problem, RandomMDP
 from musik.errors import InputError
 from musik.settings import override
@@ -22,6 +23,7 @@ PROBLEMS: dict[str, Problem] = {
     "random-mdp": RandomMDP(),
     "low-reach": LowReach(),
     "non-composable": NonComposable(),
+    "maze": Maze(),
 }
 GYM_IDS = {
     "musik/CombLock-v0": "comblock",
@@ -29,6 +31,7 @@ GYM_IDS = {
     "musik/RandomMDP-v0": "random-mdp",
     "musik/LowReach-v0": "low-reach",
     "musik/NonComposable-v0": "non-composable",
+    "musik/Maze-v0": "maze",
 }
 
 
@@ -41,32 +44,13 @@ def configure(name: str, args: Mapping[str, Any]) -> Problem:
 @lru_cache(maxsize=4)
 def _instance(problem: Problem, horizon: int, seed: int) -> tuple[Dynamics, Emission]:
     horizon = parsing.integer("horizon", horizon, 1, MAX_HORIZON)
-    states, actions = problem.size()
-    width = 1 << (states + horizon + problem.distractors).bit_length()
-    size = horizon * (24 * states**2 * actions + 4 * width**2 * (problem.rotation == "random"))
+    size = horizon * problem.layer_bytes(horizon)
     if size > _MAX_INSTANCE_BYTES:
         raise InputError(
             f"this environment's tables would take {size / 2**30:.0f} GiB, and the limit is "
             f"{_MAX_INSTANCE_BYTES >> 30} GiB; lower the horizon, states or actions"
         )
-    if problem.observations != "rich" and (problem.distractors or problem.rotation != "hadamard"):
-        raise InputError("distractors and rotation apply only with observations=rich")
-
-    rng = np.random.default_rng(seed)
-    dynamics = problem.dynamics(horizon, rng)
-    if problem.observations == "discrete":
-        return dynamics, Symbols(states)
-    if problem.observations == "image":
-        return dynamics, Pictures(states, horizon, problem.noise, rng)
-    return dynamics, RotatedOneHot(
-        states,
-        horizon,
-        problem.noise,
-        rotation_seed=int(rng.integers(2**62)) if problem.rotation == "random" else None,
-        distractors=problem.distractors,
-        amplitude=problem.amplitude,
-        flip=problem.flip,
-    )
+    return problem.draw(horizon, np.random.default_rng(seed))
 
 
 def make(

@@ -5,12 +5,32 @@ from dataclasses import dataclass
 import numpy as np
 
 from musik.envs.block_mdp import Dynamics
+from musik.envs.emissions import Emission, Pictures, RotatedOneHot, Symbols
+from musik.errors import InputError
 from musik.settings import setting
 
 
 @dataclass(frozen=True)
 class Problem:
-    """What every built-in environment can set: how its states are observed."""
+    """A built-in environment's settings, from which instances are drawn."""
+
+    def size(self) -> tuple[int, int]:
+        """The number of states a layer and the number of actions."""
+        raise NotImplementedError
+
+    def layer_bytes(self, horizon: int) -> int:
+        """Roughly what an instance's tables take for each layer."""
+        states, actions = self.size()
+        return 24 * states**2 * actions
+
+    def draw(self, horizon: int, rng: np.random.Generator) -> tuple[Dynamics, Emission]:
+        """An instance."""
+        raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class Coded(Problem):
+    """A problem whose states are bare numbers, with a choice of how they are observed."""
 
     observations: str = setting(
         "rich", "Kind of observation", choices=("rich", "discrete", "image")
@@ -23,17 +43,35 @@ class Problem:
     amplitude: float = setting(2.0, "A distractor is plus or minus this", high=1000)
     flip: float = setting(0.1, "Chance that a distractor flips at a step", high=1)
 
-    def size(self) -> tuple[int, int]:
-        """The number of states a layer and the number of actions."""
+    def dynamics(self, horizon: int, rng: np.random.Generator) -> Dynamics:
+        """Draw the latent process."""
         raise NotImplementedError
 
-    def dynamics(self, horizon: int, rng: np.random.Generator) -> Dynamics:
-        """Draw an instance."""
-        raise NotImplementedError
+    def layer_bytes(self, horizon: int) -> int:
+        width = 1 << (self.size()[0] + horizon + self.distractors).bit_length()
+        return super().layer_bytes(horizon) + 4 * width**2 * (self.rotation == "random")
+
+    def draw(self, horizon: int, rng: np.random.Generator) -> tuple[Dynamics, Emission]:
+        if self.observations != "rich" and (self.distractors or self.rotation != "hadamard"):
+            raise InputError("distractors and rotation apply only with observations=rich")
+        dynamics, states = self.dynamics(horizon, rng), self.size()[0]
+        if self.observations == "discrete":
+            return dynamics, Symbols(states)
+        if self.observations == "image":
+            return dynamics, Pictures(states, horizon, self.noise, rng)
+        return dynamics, RotatedOneHot(
+            states,
+            horizon,
+            self.noise,
+            rotation_seed=int(rng.integers(2**62)) if self.rotation == "random" else None,
+            distractors=self.distractors,
+            amplitude=self.amplitude,
+            flip=self.flip,
+        )
 
 
 @dataclass(frozen=True)
-class Lock(Problem):
+class Lock(Coded):
     """Two good states, each with one secret action that stays good, and a bad state for ever."""
 
     actions: int = setting(10, "Number of actions", low=2, high=1000)
@@ -66,7 +104,7 @@ def _random_transitions(
 
 
 @dataclass(frozen=True)
-class RandomMDP(Problem):
+class RandomMDP(Coded):
     """Each action leads to a few random states with random odds, and has a random mean reward."""
 
     states: int = setting(5, "Latent states a layer", low=2, high=100)
@@ -109,7 +147,7 @@ class LowReach(RandomMDP):
 
 
 @dataclass(frozen=True)
-class NonComposable(Problem):
+class NonComposable(Coded):
     """Chance picks a lane, and the way onward is to stay in whichever lane it picked.
 
     At even layers each action aims at a lane. Staying always works; a change of lane works with
