@@ -12,7 +12,7 @@ import gymnasium
 from gymnasium.envs.registration import EnvSpec
 
 from musik import imports, parsing
-from musik.envs import builtin
+from musik.envs import builtin, public
 from musik.errors import InputError
 
 MAX_COPIES = 256
@@ -75,12 +75,16 @@ class EnvSource:
                 imports.resolve(name)
                 return found
             return dataclasses.replace(found, gym_spec=gymnasium.registry[gym_id])
-        known = {key.lower(): key for key in [*builtin.PROBLEMS, *gymnasium.registry]}
+        if named := public.factory_for(name):
+            spec = EnvSpec(named[1]["name"], named[0], kwargs=named[1])
+            return dataclasses.replace(found, name=spec.id, gym_spec=spec)
+        names = [*builtin.PROBLEMS, *public.BSUITE]
+        known = {key.lower(): key for key in [*names, *gymnasium.registry]}
         if name.lower() not in known:
             nearest = difflib.get_close_matches(name.lower(), known, n=1)
             hint = f" Did you mean {known[nearest[0]]!r}?" if nearest else ""
             raise InputError(
-                f"unknown env {name[:80]!r}.{hint} Accepted: {', '.join(builtin.PROBLEMS)}, "
+                f"unknown env {name[:80]!r}.{hint} Accepted: {', '.join(names)}, "
                 "a registered Gymnasium id, or module:name"
             )
         name = known[name.lower()]
