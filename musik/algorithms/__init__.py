@@ -1,12 +1,13 @@
 """The algorithms by name."""
 
-from musik.algorithms import briee, comp, homer, ikdp, own, tabular
+from musik.algorithms import briee, comp, homer, ikdp, online, own, tabular
 from musik.algorithms.interface import Algorithm
 
 PRESETS = ("tuned", "paper")
 
 ALGORITHMS: dict[str, Algorithm] = {
     "musik-comp": comp.ALGORITHM,
+    "musik-online": online.ALGORITHM,
     "musik": ikdp.ALGORITHM,
     "musik-tab": tabular.ALGORITHM,
     "homer": homer.ALGORITHM,

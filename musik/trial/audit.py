@@ -5,7 +5,7 @@ in a state is tallied from that state's emissions: exact for symbols, sampled fo
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -13,10 +13,12 @@ from musik.envs.block_mdp import BlockMDP
 from musik.envs.emissions import Symbols
 from musik.envs.spaces import Spaces
 from musik.learning.batch import tally
-from musik.learning.decoders.forms import Decoder
-from musik.learning.policies import Cover, Rule
+from musik.learning.decoders.forms import Decoder, Identity
+from musik.learning.planning.homing import HomingRule
+from musik.learning.policies import Cover, Rule, TableRule
 
 SAMPLES = 256
+_SAMPLED_ENTRIES = 2**24  # In one layer. Many states of wide observations get fewer samples each.
 
 
 @dataclass(frozen=True)
@@ -42,16 +44,32 @@ class _Layer:
 
     def __init__(self, env: BlockMDP, spaces: Spaces, layer: int, rng: np.random.Generator) -> None:
         self._transitions = env.dynamics.transitions[layer]
-        self._samples = 1 if isinstance(env.emission, Symbols) else SAMPLES
+        affordable = _SAMPLED_ENTRIES // (len(self._transitions) * spaces.width)
+        self._samples = 1 if isinstance(env.emission, Symbols) else min(max(affordable, 8), SAMPLES)
         self.states = np.arange(len(self._transitions)).repeat(self._samples)
         self.observations = spaces.encode(env.emission.emit(layer, self.states, rng, None)[0])
+        self._decoded: dict[int, np.ndarray] = {}
         self._choices: dict[tuple[int, int], np.ndarray] = {}
         self._moves: dict[tuple[int, int], np.ndarray] = {}
+
+    def decoded(self, decoder: Decoder) -> np.ndarray:
+        """The abstract state of each sample."""
+        if id(decoder) not in self._decoded:
+            self._decoded[id(decoder)] = decoder(self.observations)
+        return self._decoded[id(decoder)]
+
+    def _act(self, rule: Rule, index: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        if isinstance(rule, HomingRule):  # Thousands of them share one decoder.
+            return rule.look_up(self.decoded(rule.decoder), index)
+        if isinstance(rule, TableRule):
+            states = Identity(rule.decoder.size)
+            return replace(rule, decoder=states).act(self.decoded(rule.decoder), index)
+        return rule.act(self.observations, index)
 
     def choices(self, rule: Rule, index: int) -> np.ndarray:
         """``[next index, state, action]``, the chances of what ``rule`` does under ``index``."""
         if (id(rule), index) not in self._choices:
-            actions, onward = rule.act(self.observations, np.full(len(self.states), index))
+            actions, onward = self._act(rule, np.full(len(self.states), index))
             shape = int(onward.max()) + 1, *self._transitions.shape[:2]
             self._choices[id(rule), index] = (
                 tally(shape, onward, self.states, actions) / self._samples
@@ -98,7 +116,7 @@ def audit(
     for step in range(env.horizon):
         layer = _Layer(env, spaces, step, rng)
         if step in decoders and reachable[step].any():
-            decoded = decoders[step](layer.observations)
+            decoded = layer.decoded(decoders[step])
             confusion = tally((len(own), decoders[step].size), layer.states, decoded)
             confusion = confusion[reachable[step]]
             agreement[step] = float(confusion.max(axis=0).sum() / confusion.sum())

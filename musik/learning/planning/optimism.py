@@ -1,0 +1,98 @@
+"""Policies by dynamic programming on a pooled model: three attitudes to what is not known.
+
+Each gives a table of actions ``[layer, member, state]``.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from musik.learning.planning.pooled import Layer, Model
+
+_PATIENCE = np.float32(1 - 1e-5)  # Of two equal ways, the shorter wins.
+
+
+class Plan(NamedTuple):
+    """``best[layer]`` is the largest value that a member has in any state."""
+
+    actions: np.ndarray
+    best: np.ndarray
+
+
+def induct(
+    model: Model,
+    last_values: np.ndarray,
+    layers: int,
+    worth: Callable[[int, Layer, np.ndarray], np.ndarray],
+) -> Plan:
+    """Back up ``last_values[state, member]`` from layer ``layers``.
+
+    ``worth(h, layer, values)`` gives Q as ``[pair, member]``, from the next layer's values.
+    """
+    values, kind = last_values, np.int16 if model.actions < 2**15 else np.int32
+    table, best = np.zeros((layers, *values.shape), kind), np.zeros(layers)
+    for h in reversed(range(layers)):
+        q = worth(h, model.layer(h), values * _PATIENCE).reshape(model.actions, *values.shape)
+        values = q.max(axis=0)
+        for action in range(1, model.actions):  # NumPy's argmax is slow along a short first axis.
+            np.maximum(table[h], (q[action] == values) * kind(action), out=table[h])
+        best[h] = values.max()
+    return Plan(table.transpose(0, 2, 1), best)
+
+
+def _zeros(model: Model, members: int) -> np.ndarray:
+    return np.zeros((model.states, members), np.float32)
+
+
+def cautious(model: Model) -> Plan:
+    """The best policy if whatever has not been seen is as bad as the worst that has."""
+    known = model.tries.reshape(model.actions, -1).any(axis=0)
+
+    def worth(h: int, layer: Layer, values: np.ndarray) -> np.ndarray:
+        fear = layer.reward.min() + values[known].min(initial=0)
+        fear -= 1e-3 * abs(fear) + 1e-9
+        return (1 - layer.novelty) * (layer.reward + layer.expect(values)) + layer.novelty * fear
+
+    return induct(model, _zeros(model, 1), model.horizon, worth)
+
+
+def curious(model: Model, members: int, rng: np.random.Generator) -> np.ndarray:
+    """Policies that ignore reward, and try to see something new as early as they can.
+
+    Each member weighs the pairs with its own noise, so that a batch spreads over the frontier. The
+    noise differs by layer too: an action that turns out to do nothing is not repeated for ever.
+    """
+    pairs, horizon = len(model.tries), model.horizon
+    spread = np.geomspace(0.3 / horizon, 0.3, members, dtype=np.float32)
+    noise = np.exp(spread * rng.standard_normal((pairs + 1024, members), np.float32))
+
+    def worth(h: int, layer: Layer, values: np.ndarray) -> np.ndarray:
+        q = layer.expect(values)
+        gain = noise[rng.integers(1024) :][:pairs] * np.float32(horizon - h)
+        gain -= q
+        gain *= layer.novelty
+        q += gain
+        return q
+
+    return induct(model, _zeros(model, members), horizon, worth).actions
+
+
+def hopeful(model: Model, members: int, rng: np.random.Generator) -> np.ndarray:
+    """Policies that seek reward, each in its own draw of a model that the data allow.
+
+    A pair's value is off by a normal multiple of its standard error, and whatever has not been
+    seen is as good as the best that has.
+    """
+    errors = rng.standard_normal((len(model.tries), members), np.float32)
+    hopes = cautious(model).best.astype(np.float32)
+    reward_variance = model.reward_variance.astype(np.float32)[:, None]
+
+    def worth(h: int, layer: Layer, values: np.ndarray) -> np.ndarray:
+        mean = layer.expect(values)
+        variance = np.maximum(layer.expect(values**2) - mean**2, 0) + reward_variance
+        q = layer.reward + mean + errors * np.sqrt(variance / np.maximum(layer.tries, 1))
+        hope = hopes[h] + (np.ptp(layer.reward) + 1e-9) * rng.random(q.shape, np.float32)
+        return q + layer.novelty * (hope - q)
+
+    return induct(model, _zeros(model, members), model.horizon, worth).actions

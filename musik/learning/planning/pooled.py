@@ -1,0 +1,246 @@
+"""A sparse model of every step seen, whose layers share their counts unless the data object."""
+
+import dataclasses
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_array
+from scipy.special import digamma, expit, gammaln, logit
+
+from musik.learning.batch import Batch
+from musik.records import record
+
+STOP = -1
+
+
+@record("steps")
+@dataclass(frozen=True, eq=False)
+class Steps:
+    """Decoded steps of whole episodes. ``next_state`` is :data:`STOP` at an episode's last."""
+
+    episode: np.ndarray
+    layer: np.ndarray
+    state: np.ndarray
+    action: np.ndarray
+    reward: np.ndarray
+    next_state: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.layer)
+
+    @classmethod
+    def of(cls, batch: Batch, states: np.ndarray) -> "Steps":
+        """The rows of ``batch`` in its own order, given the state of each."""
+        order = batch.episode.argsort(kind="stable")  # Each episode's rows are now in a run.
+        first = batch.layer[order] == 0
+        episode, next_state = np.empty((2, len(batch)), np.int32)
+        episode[order] = first.cumsum() - 1
+        next_state[order] = np.roll(np.where(first, STOP, states[order]), -1)
+        layer, state, action = (x.astype(np.int32) for x in (batch.layer, states, batch.action))
+        return cls(episode, layer, state, action, batch.reward, next_state)
+
+    @classmethod
+    def none(cls) -> "Steps":
+        """No steps yet."""
+        empty = np.zeros(0, np.int32)
+        return cls(empty, empty, empty, empty, np.zeros(0), empty)
+
+    @property
+    def episodes(self) -> int:
+        """How many episodes there are."""
+        return int(np.count_nonzero(self.layer == 0))
+
+    def __add__(self, later: "Steps") -> "Steps":
+        later = dataclasses.replace(later, episode=later.episode + self.episodes)
+        return Steps(*(np.append(own, vars(later)[name]) for name, own in vars(self).items()))
+
+    def relabelled(self, states: np.ndarray) -> "Steps":
+        """The same steps, in other ``states``."""
+        rows = Batch(self.action, reward=self.reward, layer=self.layer, episode=self.episode)
+        return Steps.of(rows, states)
+
+    def unmet_states(self) -> float:
+        """A low estimate of how many states are yet to be met, from those met in few episodes.
+
+        It is Chao's, f₁² / 2f₂, with f₂ raised by two standard deviations.
+        """
+        (_, states), _ = count_rows([self.episode, self.state])
+        once, twice = np.bincount(np.bincount(states), minlength=3)[1:3]
+        return float(once**2 / (2 * (twice + 1) + 4 * np.sqrt(twice + 1)))
+
+    def states_met_after(self, episodes: int) -> int:
+        """How many states none of the first ``episodes`` met."""
+        return len(np.setdiff1d(self.state, self.state[self.episode < episodes]))
+
+    def revisits(self) -> float:
+        """The share of steps that are in a state which their episode has been in before."""
+        return 1 - len(count_rows([self.episode, self.state])[1]) / len(self)
+
+    def graph(self) -> np.ndarray:
+        """Rows of layer, state, action, next state and count."""
+        cells, counts = count_rows([self.layer, self.state, self.action, self.next_state - STOP])
+        return np.column_stack([*cells[:3], cells[3] + STOP, counts])
+
+
+def count_rows(columns: Sequence[np.ndarray]) -> tuple[tuple[np.ndarray, ...], np.ndarray]:
+    """The distinct rows of non-negative ``columns`` in sorted order, and how often each occurs."""
+    shape = [int(column.max(initial=0)) + 1 for column in columns]
+    keys, counts = np.unique(np.ravel_multi_index(tuple(columns), shape), return_counts=True)
+    return np.unravel_index(keys, shape), counts
+
+
+def _totals(counts: np.ndarray, *labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each entry, the sum of ``counts`` over the entries with its labels, and their number."""
+    key = labels[0] * (labels[1].max(initial=0) + 1) + labels[1]
+    group = np.unique(key, return_inverse=True)[1]
+    return np.bincount(group, counts)[group], np.bincount(group)[group]
+
+
+def _differ_by_layer(
+    pairs: int, pair: np.ndarray, layer: np.ndarray, outcome: np.ndarray, counts: np.ndarray
+) -> np.ndarray:
+    """Which pairs' outcomes depend on the layer, from a count of each (pair, layer, outcome).
+
+    It weighs one distribution for all layers against a draw for each layer from a Dirichlet
+    centred on it. The prior odds are fitted to all pairs, so each one's evidence helps the others.
+    """
+    some = np.zeros(pairs, outcome.dtype)
+    some[pair] = outcome
+    varies = np.bincount(pair, outcome != some[pair], pairs) > 0
+    pair, layer, outcome, counts = (x[varies[pair]] for x in (pair, layer, outcome, counts))
+
+    share = _totals(counts, pair, outcome)[0] / np.bincount(pair, counts)[pair]
+    in_layer, entries = _totals(counts, pair, layer)
+    apart = gammaln(share + counts) - gammaln(share) - gammaln(1 + in_layer) / entries
+    evidence = np.bincount(pair, apart - counts * np.log(share), pairs)[varies]
+    prior = 0.1
+    for _ in range(20):
+        chance = expit(evidence + logit(prior))
+        prior = (chance.sum() + 0.1) / (len(chance) + 2)
+    varies[varies] = (chance > 0.5) & (evidence > 0.1)
+    return varies
+
+
+class Layer(NamedTuple):
+    """One layer of a :class:`Model`. Arrays are columns with a row for each pair.
+
+    Attributes:
+        tries: The steps that a pair's estimates rest on.
+        novelty: The chance that the pair does something here that it has not been seen to do.
+        own_pairs, own_moves: The pairs that go by this layer's counts and not by ``moves``.
+    """
+
+    reward: np.ndarray
+    tries: np.ndarray
+    novelty: np.ndarray
+    moves: csr_array
+    own_pairs: np.ndarray
+    own_moves: csr_array | None
+
+    def expect(self, values: np.ndarray) -> np.ndarray:
+        """``[pair, k]``, the mean of ``values[next state, k]``. Stopping is worth nothing."""
+        means = self.moves @ values
+        if self.own_moves is not None:
+            means[self.own_pairs] = self.own_moves @ values
+        return means
+
+    def successors(self, pairs: np.ndarray) -> np.ndarray:
+        """Which states the marked pairs can lead to, among the pairs that are known here."""
+        shared = (pairs & (self.novelty[:, 0] < 1)).astype(np.float32)
+        own, shared[self.own_pairs] = shared[self.own_pairs], 0
+        return shared @ self.moves + (0 if self.own_moves is None else own @ self.own_moves) > 0
+
+
+class Model:
+    """Estimates for each pair, numbered ``action * states + state``.
+
+    Attributes:
+        apart: The pairs whose moves or rewards differ between layers.
+        tries: Of each pair, at any layer.
+        reward_variance: Of each pair's reward.
+    """
+
+    def __init__(
+        self, steps: Steps, states: int, actions: int, horizon: int, pool: bool = True
+    ) -> None:
+        self.states, self.actions, self.horizon = states, actions, horizon
+        pairs, pair = states * actions, steps.action * np.int64(states) + steps.state
+        self.starts = np.bincount(steps.state[steps.layer == 0], minlength=states)
+        self.tries = np.bincount(pair, minlength=pairs)
+        self._count_rewards(steps, pair, pool)
+        self._count_moves(steps, pair, pool)
+        self.apart = self._paid_apart | self._moves_apart
+
+        # Where some pairs differ between layers, another may yet do so at a layer it has not met:
+        # most of all, another action in the same state.
+        compared = np.count_nonzero(np.bincount(self._cell_pair) > 1)
+        suspect = np.tile(self.apart.reshape(actions, states).any(axis=0), actions)
+        usual = (self.apart.sum() + 0.1) / (compared + 1)
+        self._doubt = np.where(self.apart, 1, np.maximum(usual, 0.9 * suspect))
+
+    def _count_rewards(self, steps: Steps, pair: np.ndarray, pool: bool) -> None:
+        pairs, tries = len(self.tries), np.maximum(self.tries, 1)
+        self._reward = np.bincount(pair, steps.reward, pairs) / tries
+        excess = steps.reward - self._reward[pair]
+        squares = np.bincount(pair, excess**2, pairs)
+        noisy = squares > 1e-12 * tries * self._reward**2
+        typical = squares.sum() / max((tries - 1).sum(), 1)
+        self.reward_variance = (squares + typical) / tries
+
+        (layer, of, above), counts = count_rows([steps.layer, pair, (excess > 0) & noisy[pair]])
+        self._paid_apart = _differ_by_layer(pairs, of, layer, above, counts) | (not pool)
+        cells, cell = np.unique(layer * pairs + of, return_inverse=True)
+        self._cell_tries = np.bincount(cell, counts)
+        self._cell_pair = cells % pairs
+        self._cells_from = cells.searchsorted(np.arange(self.horizon + 1) * pairs)
+        own = self._paid_apart[pair]
+        cell = cells.searchsorted(steps.layer[own] * np.int64(pairs) + pair[own])
+        self._cell_excess = np.bincount(cell, excess[own], len(cells)) / self._cell_tries
+
+    def _count_moves(self, steps: Steps, pair: np.ndarray, pool: bool) -> None:
+        pairs, seen = len(self.tries), steps.layer < self.horizon - 1  # Nothing follows the last.
+        onward = np.where(steps.next_state == STOP, self.states, steps.next_state)
+        (layer, of, onward), counts = count_rows([steps.layer[seen], pair[seen], onward[seen]])
+        self._moves_apart = _differ_by_layer(pairs, of, layer, onward, counts) | (not pool)
+        self._moved = np.bincount(of, counts, pairs)
+        self._moves, outcomes = self._chances(of, onward, counts, pairs)
+
+        own = self._moves_apart[of]
+        cells, cell = np.unique(layer[own] * pairs + of[own], return_inverse=True)
+        moves, own_outcomes = self._chances(cell, onward[own], counts[own], len(cells))
+        bounds = cells.searchsorted(np.arange(self.horizon + 1) * pairs)
+        self._own = [
+            (cells[start:stop] % pairs, moves[start:stop] if stop > start else None)
+            for start, stop in itertools.pairwise(bounds)
+        ]
+
+        # The concentration α of a Chinese restaurant process: after n tries, the next outcome is
+        # new with chance α / (α + n). It nears 0 where moves prove certain.
+        shared = ~self._moves_apart & (self._moved > 0)
+        tries = np.append(self._moved[shared], np.bincount(cell, counts[own]))
+        surprises = (np.append(outcomes[shared], own_outcomes) - 1).sum()
+        self._surprise = (surprises + 0.1) / ((digamma(tries) - digamma(1)).sum() + 1)
+
+    def _chances(
+        self, row: np.ndarray, onward: np.ndarray, counts: np.ndarray, rows: int
+    ) -> tuple[csr_array, np.ndarray]:
+        """``[row, next state]`` without the chance of stopping, and each row's outcome count."""
+        chances = (counts / np.bincount(row, counts)[row]).astype(np.float32)
+        table = csr_array((chances, (row, onward)), (rows, self.states + 1))
+        return table[:, :-1], np.diff(table.indptr)
+
+    def layer(self, h: int) -> Layer:
+        """The estimates at layer ``h``."""
+        cells = slice(*self._cells_from[h : h + 2])
+        met, reward = self._cell_pair[cells], self._reward.copy()
+        reward[met] += self._cell_excess[cells]
+        tries = (self._moved if h < self.horizon - 1 else self.tries).astype(np.float32)
+        tries[met] = np.where(self.apart[met], self._cell_tries[cells], tries[met])
+        doubt = self._doubt.copy()
+        doubt[met] = 0
+        novelty = np.maximum(self._surprise / (self._surprise + tries), doubt)
+        columns = np.array([reward, tries, novelty], np.float32)[..., None]
+        return Layer(columns[0], columns[1], columns[2], self._moves, *self._own[h])

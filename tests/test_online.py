@@ -1,0 +1,246 @@
+"""musik-online, its maze, and the public problems by name."""
+
+import json
+import sys
+import tracemalloc
+from pathlib import Path
+
+import gymnasium
+import numpy as np
+import pytest
+from gymnasium.spaces import Box, Discrete
+from support import assert_same_results
+
+import musik
+from musik.backends import local
+from musik.envs.spaces import Spaces
+from musik.learning.batch import Batch
+from musik.learning.decoders.codebooks import Exact, Thumbnails, fingerprints
+from musik.learning.planning.pooled import STOP, Model, Steps
+from musik.store import checkpoints
+from musik.trial import lab
+
+DISCRETE = {"observations": "discrete"}
+QUICK = {"encoder_updates": 5}
+
+
+def online(horizon, episodes, **options):
+    row = musik.run_trial(horizon, episodes, algorithm="musik-online", **options)
+    assert row["error"] is None
+    return row
+
+
+class Cue(gymnasium.Env):
+    """One of three cues, which no action moves, says which action pays. Most entries are noise."""
+
+    observation_space, action_space = Box(-9, 9, (12,), np.float32), Discrete(3)
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.cue = self.np_random.integers(3)
+        return self._observe(), {}
+
+    def step(self, action):
+        return self._observe(), float(action == self.cue), False, False, {}
+
+    def _observe(self):
+        noise = self.np_random.normal(size=12) * ([0.05] * 3 + [1] * 9)
+        return (noise + np.eye(12)[self.cue]).astype(np.float32)
+
+
+class NewRoom(gymnasium.Env):
+    """Each episode has a look of its own, and nothing in it moves."""
+
+    observation_space, action_space = Box(0, 1, (4,), np.float32), Discrete(2)
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.look = self.np_random.random(4, np.float32)
+        return self.look, {}
+
+    def step(self, action):
+        return self.look, 0.0, False, False, {}
+
+
+class Vast(gymnasium.Env):
+    """Each step leads to one of a million states at random."""
+
+    observation_space, action_space = Discrete(10**6), Discrete(2)
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        return 0, {}
+
+    def step(self, action):
+        return self.np_random.integers(10**6), 0.0, False, False, {}
+
+
+def test_equal_observations_and_no_others_share_a_state():
+    rows = np.vstack([np.eye(300), 2 * np.eye(300), np.zeros((1, 300))]).astype(np.float32)
+    new, states = Exact().read(fingerprints(rows), np.random.default_rng(0))
+    codebook = Exact().extended(new)
+    assert sorted(states) == list(range(1, 602))
+    assert list(codebook(rows[::-1])) == list(states[::-1])
+    assert list(codebook(np.stack([-rows[-1], -rows[0]]))) == [states[-1], 0]
+
+
+@pytest.mark.parametrize("shape", [(56, 56, 3), (3, 56, 56), (56, 56)])
+def test_a_thumbnail_averages_pixels_and_puts_channels_last(shape):
+    images = np.random.default_rng(0).random((2, *shape), np.float32)
+    small = Thumbnails(Spaces(2, shape=shape))(images.reshape(2, -1))
+    full = np.moveaxis(images, 1, 3) if shape[0] == 3 else images
+    np.testing.assert_allclose(small, full.reshape(2, 28, 2, 28, 2, -1).mean((2, 4)), rtol=1e-5)
+
+
+def test_steps_follow_each_episode_through_joined_collects():
+    layer, episode = np.array([0, 0, 1, 0, 1, 2]), np.array([0, 1, 1, 0, 0, 0])
+    batch = Batch(np.zeros(6, int), reward=np.zeros(6), layer=layer, episode=episode)
+    steps = Steps.of(batch, np.arange(1, 7))
+    assert list(steps.next_state) == [STOP, 3, STOP, 5, 6, STOP]
+    assert steps.episodes == 3
+
+
+def test_layers_are_pooled_except_where_the_data_object():
+    """Action 0 is a fair coin at every layer. Action 1 leads to the layer's parity."""
+    rng, rows = np.random.default_rng(0), 600
+    layer, action, coin = rng.integers([[6], [2], [2]], size=(3, rows))
+    zeros = np.zeros(rows, int)
+    onward = np.where(action, layer % 2, coin)
+    model = Model(Steps(np.arange(rows), layer, zeros, action, 1.0 * coin, onward), 2, 2, 7)
+    assert list(model.apart) == [False, False, True, False]
+    chances = np.array([model.layer(h).expect(np.array([[0.0], [1.0]]))[:, 0] for h in range(6)])
+    np.testing.assert_allclose(chances[:, 0], coin[action == 0].mean(), rtol=1e-5)
+    assert list(chances[:, 2]) == [0, 1, 0, 1, 0, 1]
+
+
+def test_it_solves_the_slippery_lake_and_saves_its_policy(tmp_path):
+    online(30, 1000, env="FrozenLake-v1", out=tmp_path)
+    policy, table = musik.load_policy(tmp_path), gymnasium.make("FrozenLake-v1").unwrapped.P
+    values = np.zeros(16)
+    for layer in reversed(range(30)):
+        moves = [table[s][a] for s, a in enumerate(policy.act(np.arange(16), layer))]
+        values = [sum(p * (r + values[to]) for p, to, r, _ in move) for move in moves]
+    assert values[0] > 0.32
+
+
+@pytest.mark.parametrize("env", ["comblock", "random-mdp", "non-composable"])
+def test_it_solves_problems_whose_layers_differ(env):
+    assert online(8, 1200, env=env, env_args=DISCRETE)["solved"]
+
+
+def test_it_learns_the_states_of_a_noisy_lock():
+    assert online(4, 2000)["policy_value"] > 0.95
+
+
+def test_it_keeps_a_cue_only_because_it_predicts_reward():
+    assert online(4, 1000, env=Cue)["mean_return"] > 3.8
+    assert online(4, 1000, env=Cue, set={"reward_weight": 0})["mean_return"] < 2.5
+
+
+def test_reward_free_covers_reach_every_state_and_serve_a_planner(cli):
+    line = "run --horizon 6 --env-arg observations=discrete --algorithm musik-online --json"
+    assert json.loads(cli(f"{line} --episodes 600 --reward-free --out a").out)["min_alpha"] > 0.99
+    assert [len(cover) for cover in musik.load_cover("a")] == [1, 3, 3, 3, 3, 3]
+    result = cli("run --cover a --algorithm musik-comp --episodes 1800 --json")
+    assert json.loads(result.out)["solved"], result.err
+
+
+def test_memory_does_not_grow_with_the_square_of_the_states():
+    tracemalloc.start()
+    try:
+        row = online(10, 500, env=Vast, set={"members": 4})
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert "still finding states" in row["diagnosis"]
+    assert peak < 20e6  # A byte for each two of its 4,500 states would be more.
+
+
+@pytest.mark.parametrize(
+    ("env", "horizon", "words"),
+    [
+        (NewRoom, 10, "new layout"),
+        ("MountainCar-v0", 30, "continuous control"),
+        ("FrozenLake-v1", 3, "raise --horizon"),
+    ],
+)
+def test_the_diagnosis_says_where_it_does_not_apply(env, horizon, words):
+    assert words in online(horizon, 150, env=env)["diagnosis"]
+
+
+def test_the_encoder_is_final_once_its_data_are_too_large(tmp_path, monkeypatch):
+    from musik.algorithms import online as module
+
+    sizes, relearn = [], module.relearn
+    monkeypatch.setattr(module, "relearn", lambda *a: sizes.append(len(a[1])) or relearn(*a))
+    online(5, 2000, set=QUICK | {"kept_gib": 2500 * 64 / 2**30})
+    assert len(sizes) == 2 and 2500 <= sizes[-1] < 2700
+
+
+def test_a_stopped_trial_goes_on_with_its_encoder(cli, monkeypatch):
+    run = "run --algorithm musik-online --horizon 10 --episodes 450 --set encoder_updates=5"
+    cli(f"{run} --out clean")
+    save, saved = checkpoints.save, []
+
+    def save_then_stop(*args):
+        saved.append(save(*args))
+        if len(saved) == 36:  # Between two fits of the encoder.
+            raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch:
+        patch.setattr(local._Here, "report_seconds", 0)
+        patch.setattr(lab, "_CHECKPOINT_DUTY", 1e9)
+        patch.setattr(checkpoints, "save", save_then_stop)
+        assert cli(f"{run} --out out").status == 130
+    assert "resuming" in cli(f"{run} --out out").err
+    assert_same_results("out", "clean")
+    assert "encoder" in set(musik.load_layers("out")["phase"])
+    assert not list(Path("out/checkpoints").iterdir())
+
+
+def test_no_image_of_the_maze_recurs_yet_each_shows_its_state():
+    env = musik.envs.make("maze", num_envs=20, horizon=30, seed=3)
+    images, seen, rng = env.reset(seed=0)[0], set(), np.random.default_rng(0)
+    assert images.shape == (20, 56, 56, 3)
+    for _ in range(30):
+        red = (images[:, 4::8, 4::8] == (255, 0, 0)).all(axis=3).reshape(20, 49)
+        assert (red == np.eye(49)[env.states]).all()
+        seen.update(image.tobytes() for image in images)
+        images = env.step(rng.integers(4, size=20))[0]
+    assert len(seen) == 600
+    assert env.dynamics.optimal_return()[0] == pytest.approx(5.558, abs=1e-3)
+
+
+def test_it_solves_a_small_maze_from_pixels():
+    row = online(10, 500, env="maze", env_args={"side": 3, "distractors": 2})
+    assert row["solved"]
+
+
+def test_deep_sea_by_name():
+    pytest.importorskip("bsuite")
+    row = online(14, 200, env="Deep_Sea")
+    assert (row["env"], row["mean_return"]) == ("deep-sea", pytest.approx(0.99))
+
+
+def test_a_minigrid_name_is_one_layout_for_each_seed():
+    pytest.importorskip("minigrid")
+    from musik.envs import public
+
+    def first(seed, reset, **args):
+        env = public.minigrid("MiniGrid-DoorKey-8x8-v0", seed, **args)
+        return env.reset(seed=reset)[0].tobytes()
+
+    assert first(1, 1) == first(1, 2) != first(2, 1)
+    assert first(1, 1, new_layouts=True) != first(1, 2, new_layouts=True)
+    assert online(8, 160, env="minigrid-empty-5x5")["mean_return"] > 0.9
+
+
+@pytest.mark.parametrize(
+    ("name", "module"),
+    [("deep-sea", "bsuite.environments.deep_sea"), ("MiniGrid-Empty-5x5-v0", "minigrid")],
+)
+def test_a_missing_extra_is_named(cli, monkeypatch, name, module):
+    monkeypatch.setitem(sys.modules, module, None)
+    result = cli(f"run --horizon 5 --episodes 100 --algorithm musik-online --env {name}")
+    assert result.status == 2
+    assert "musik[public]" in result.err
