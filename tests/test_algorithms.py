@@ -30,6 +30,7 @@ def alphas(*args, **options):
 @pytest.mark.parametrize("algorithm", ALGORITHMS)
 def test_episodes_and_steps_are_counted_exactly(tmp_path, algorithm, preset):
     quick = {"updates": 2, "planner_updates": 2, "search_steps": 2}
+    own = {"briee": {"rounds": 2, "round_steps": 1}, "musik-online": {"encoder_updates": 2}}
     row = musik.run_trial(
         4,
         1777,
@@ -37,7 +38,7 @@ def test_episodes_and_steps_are_counted_exactly(tmp_path, algorithm, preset):
         preset=preset,
         env=worlds.counted,
         env_args={"ledger": str(tmp_path / "ledger")} | (DISCRETE if "tab" in algorithm else {}),
-        set={"rounds": 2, "round_steps": 1} if algorithm == "briee" else quick,
+        set=own.get(algorithm, quick),
     )
     assert row["error"] is None
     assert 1777 * 0.7 < row["episodes_used"] <= 1777
