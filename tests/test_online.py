@@ -13,6 +13,7 @@ from support import assert_same_results
 
 import musik
 from musik.backends import local
+from musik.envs import public
 from musik.envs.spaces import Spaces
 from musik.learning.batch import Batch
 from musik.learning.decoders.codebooks import Exact, Thumbnails, fingerprints
@@ -217,15 +218,11 @@ def test_it_solves_a_small_maze_from_pixels():
 
 
 def test_deep_sea_by_name():
-    pytest.importorskip("bsuite")
     row = online(14, 200, env="Deep_Sea")
     assert (row["env"], row["mean_return"]) == ("deep-sea", pytest.approx(0.99))
 
 
 def test_a_minigrid_name_is_one_layout_for_each_seed():
-    pytest.importorskip("minigrid")
-    from musik.envs import public
-
     def first(seed, reset, **args):
         env = public.minigrid("MiniGrid-DoorKey-8x8-v0", seed, **args)
         return env.reset(seed=reset)[0].tobytes()
@@ -243,4 +240,4 @@ def test_a_missing_extra_is_named(cli, monkeypatch, name, module):
     monkeypatch.setitem(sys.modules, module, None)
     result = cli(f"run --horizon 5 --episodes 100 --algorithm musik-online --env {name}")
     assert result.status == 2
-    assert "musik[public]" in result.err
+    assert "pip install bsuite minigrid" in result.err

@@ -45,7 +45,8 @@ def _needed(module: str) -> ModuleType:
         return importlib.import_module(module)
     except ModuleNotFoundError as error:
         raise InputError(
-            f"this problem needs {error.name}; install it with: pip install 'musik[public]'"
+            f"this problem needs {error.name}, from MusIK's `public` extra: "
+            "pip install bsuite minigrid"
         ) from None
 
 
