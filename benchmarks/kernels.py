@@ -1,4 +1,4 @@
-"""The paper preset's fit against plain fp32 autograd, and CombLock against its bare arithmetic."""
+"""Each kernel that is written by hand against a library's, and CombLock against its arithmetic."""
 
 from dataclasses import replace
 from functools import partial
@@ -13,6 +13,7 @@ from musik.envs import CombLock
 from musik.envs.spaces import Spaces
 from musik.learning import networks, tensors
 from musik.learning.batch import Batch, Context
+from musik.learning.decoders.proposals import clustering, ridge
 from musik.learning.settings import NetworkSettings
 
 STATES = 3
@@ -81,6 +82,33 @@ def optimisers() -> None:
         print(f"{name}: {slow / quick:.1f}× faster than torch.optim ({quick * 1e6:.0f} µs a step)")
 
 
+def statistics(rows: int = 200, width: int = 128) -> None:
+    """k-means and discriminant analysis on a layer's rows, beside scikit-learn's."""
+    try:
+        from sklearn.cluster import KMeans
+        from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
+    except ImportError:
+        return print("k-means and discriminant analysis: skipped, as scikit-learn is not installed")
+    rng = np.random.default_rng(0)
+    labels = rng.integers(STATES, size=rows)
+    points = (rng.normal(0, 0.1, (rows, width)) + np.eye(width)[labels]).astype(np.float32)
+    members, one_group = ridge.indicators(labels), np.zeros(rows, int)
+    pairs = {
+        "k-means": (
+            lambda: clustering._k_means(points, STATES, rng),
+            lambda: KMeans(STATES, n_init=1).fit(points),
+        ),
+        "Discriminant analysis": (
+            lambda: ridge.Ridge(points, one_group).discriminants(members, STATES - 1),
+            lambda: LinearDiscriminantAnalysis("eigen", "auto").fit(points, labels),
+        ),
+    }
+    with threadpool_limits(1):
+        for name, pair in pairs.items():
+            quick, slow = fastest(*pair, rounds=100)
+            print(f"{name}: {slow / quick:.1f}× faster than scikit-learn ({quick * 1e3:.2f} ms)")
+
+
 def steps(horizon: int, rows: int = 1024) -> None:
     """The baseline draws with torch, whose normals are faster than NumPy's."""
     env, actions = CombLock(rows, horizon), np.zeros(rows, np.int64)
@@ -109,5 +137,6 @@ if __name__ == "__main__":
         fits(25, 2708)
         fits(100, 10_101)
         optimisers()
+        statistics()
         steps(25)
         steps(100)

@@ -10,9 +10,10 @@ from musik.envs.block_mdp import BlockMDP, Dynamics
 from musik.envs.emissions import RotatedOneHot
 from musik.envs.spaces import Spaces
 from musik.learning.batch import Batch, Context
-from musik.learning.decoders import ridge, splitting, states
+from musik.learning.decoders import states
 from musik.learning.decoders.choice import Candidate, Side
 from musik.learning.decoders.forms import Constant, Linear
+from musik.learning.decoders.proposals import ridge, splitting
 from musik.learning.decoders.view import View, fit_view, states_in_view
 from musik.learning.diagnosis import Finding, diagnose
 from musik.learning.objectives.kinematics import Likelihood

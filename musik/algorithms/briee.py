@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from musik.algorithms.interface import Algorithm, Data, Fit, Lab, Outcome, Rollout
-from musik.algorithms.planning import TRANSITION
 from musik.algorithms.settings import Settings
+from musik.algorithms.shared.planning import TRANSITION
 from musik.learning.decoders.forms import Constant, Linear
 from musik.learning.planning.lsvi import fit_features, fit_lsvi
 from musik.learning.policies import Cover, TableRule

@@ -1,10 +1,10 @@
 """MusIK.comp (alg:IKDPcomp), as published: each cover extends members of the last by one step."""
 
 from musik.algorithms.comp_tuned import musik_tuned
-from musik.algorithms.composition import ComposableSettings, composed_layers
 from musik.algorithms.interface import Algorithm, Lab, Outcome, Rollout
-from musik.algorithms.planning import TRANSITION, balanced, plan
 from musik.algorithms.settings import PLAIN
+from musik.algorithms.shared.composition import ComposableSettings, composed_layers
+from musik.algorithms.shared.planning import TRANSITION, balanced, plan
 from musik.learning.objectives.mixture import fit_mixture
 from musik.learning.policies import Cover
 

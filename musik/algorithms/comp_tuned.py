@@ -11,7 +11,8 @@ from functools import partial
 
 import numpy as np
 
-from musik.algorithms.composition import (
+from musik.algorithms.interface import Data, Lab, Outcome, Rollout
+from musik.algorithms.shared.composition import (
     ComposableSettings,
     CompositionSettings,
     Homing,
@@ -20,8 +21,7 @@ from musik.algorithms.composition import (
     layer_position,
     roll_in_shares,
 )
-from musik.algorithms.interface import Data, Lab, Outcome, Rollout
-from musik.algorithms.planning import TRANSITION, balanced, plan, top_ups
+from musik.algorithms.shared.planning import TRANSITION, balanced, plan, top_ups
 from musik.learning.decoders.forms import Constant
 from musik.learning.decoders.search import ample_rows
 from musik.learning.decoders.view import View, fit_view

@@ -10,9 +10,9 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from musik.learning.batch import Context, tally, vectors
-from musik.learning.decoders import clustering
 from musik.learning.decoders.choice import Candidate, Choice, Objective, Side
 from musik.learning.decoders.forms import Constant, Decoder, Identity, Linear
+from musik.learning.decoders.proposals import clustering
 from musik.learning.settings import SearchSettings
 
 _HELD_OUT = 0.2
@@ -110,7 +110,7 @@ def _challenge(
     context: Context,
     settings: SearchSettings,
 ) -> Choice:
-    from musik.learning.decoders import gradient
+    from musik.learning.decoders.proposals import gradient
 
     train = context.rng.random(len(sides[0].observations)) >= _HELD_OUT
     train[0] = True
@@ -155,7 +155,7 @@ def imitated(
     """``choice`` in the decoder class of the settings."""
     if settings.decoder == "linear":
         return choice
-    from musik.learning.decoders import gradient
+    from musik.learning.decoders.proposals import gradient
 
     return tuple(
         Candidate.on(side, gradient.imitate(old.decoder, side, context, settings), old.penalty)

@@ -6,10 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from musik.learning.batch import Context, tally, vectors
-from musik.learning.decoders import clustering, search, splitting
+from musik.learning.decoders import search
 from musik.learning.decoders.choice import Candidate, Choice, Objective, Side
-from musik.learning.decoders.clustering import Clusters
 from musik.learning.decoders.forms import Constant, Decoder, Identity, Linear
+from musik.learning.decoders.proposals import clustering, splitting
+from musik.learning.decoders.proposals.clustering import Clusters
 from musik.learning.decoders.view import View, states_in_view
 from musik.learning.settings import SearchSettings
 

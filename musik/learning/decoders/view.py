@@ -10,9 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from musik.learning.batch import Batch, Context, vectors
-from musik.learning.decoders import ridge
-from musik.learning.decoders.clustering import Clusters
 from musik.learning.decoders.forms import Decoder, Linear
+from musik.learning.decoders.proposals import ridge
+from musik.learning.decoders.proposals.clustering import Clusters
 from musik.records import record
 
 _LEAST_SPREAD = 1.0  # Variance between states, along a direction that is worth keeping.

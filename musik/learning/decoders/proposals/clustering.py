@@ -90,6 +90,7 @@ def _pair_differences(gram: np.ndarray, first: np.ndarray, second: np.ndarray) -
 
 
 def _k_means(rows: np.ndarray, size: int, rng: np.random.Generator) -> _Partition:
+    """On so few rows, a library's overhead outweighs the work (``benchmarks/kernels.py``)."""
     norms = np.einsum("ij,ij->i", rows, rows)
     nearest, labels = np.full(len(rows), np.inf), np.zeros(len(rows), np.int64)
     for cluster in range(size):  # Greedy k-means++: the best of a few draws becomes a centre.

@@ -10,9 +10,9 @@ import numpy as np
 from scipy.special import softmax
 
 from musik.learning.batch import Context, vectors
-from musik.learning.decoders import ridge
 from musik.learning.decoders.choice import Candidate, Choice, Objective, Side
 from musik.learning.decoders.forms import Linear
+from musik.learning.decoders.proposals import ridge
 from musik.learning.decoders.search import ample_rows
 from musik.learning.decoders.view import gaps
 

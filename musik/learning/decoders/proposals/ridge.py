@@ -45,6 +45,8 @@ class Ridge:
 
     The best penalty is tiny where a few loud directions must be cancelled, and large where the
     noise is the same in all. Leave-one-out scores, which cost no more than the fit, choose it.
+    scikit-learn's discriminant analysis has no such scores or soft labels, and is slower
+    (``benchmarks/kernels.py``).
     """
 
     def __init__(self, rows: np.ndarray, groups: np.ndarray) -> None:

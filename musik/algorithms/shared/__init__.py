@@ -1,0 +1,1 @@
+"""Steps that several algorithms take: composing a cover, and planning on one."""

@@ -1,0 +1,1 @@
+"""How a decoder is proposed: by clustering, in closed form, or by gradient descent."""
