@@ -9,7 +9,7 @@ from scipy.linalg import hadamard
 
 from musik.envs import CombLock
 from musik.envs.builtin import GYM_IDS
-from musik.envs.emissions import normals
+from musik.envs.emissions import RotatedOneHot, normals
 
 N = 40_000
 
@@ -106,3 +106,11 @@ def test_both_forms_are_registered_and_pass_gymnasiums_checker(gym_id):
     assert vector.observation_space.contains(vector.reset(seed=0)[0])
     ends = [vector.step(vector.action_space.sample())[2].all() for _ in range(7)]
     assert ends == [False, False, True, False, False, False, True]
+
+
+@pytest.mark.parametrize("layer", [0, 7, 300])
+def test_a_long_locks_observation_is_its_code_times_the_hadamard_matrix(layer):
+    emission = RotatedOneHot(3, 300, noise=0.0)
+    observations, _ = emission.emit(layer, np.arange(3), np.random.default_rng(0), None)
+    matrix = hadamard(512)
+    np.testing.assert_array_equal(observations, matrix[:3] + matrix[3 + layer])

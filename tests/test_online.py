@@ -133,6 +133,13 @@ def test_it_learns_the_states_of_a_noisy_lock():
     assert online(4, 2000)["policy_value"] > 0.95
 
 
+def test_states_that_are_taken_for_one_show_as_chance():
+    action, layer = np.zeros(6, int), np.tile([0, 1], 3)
+    batch = Batch(action, reward=np.zeros(6), layer=layer, episode=np.arange(6) // 2)
+    assert Steps.of(batch, np.array([1, 3, 1, 3, 2, 4])).chance() == 0
+    assert Steps.of(batch, np.array([1, 3, 1, 3, 1, 4])).chance() == pytest.approx(1 / 6)
+
+
 def test_it_keeps_a_cue_only_because_it_predicts_reward():
     assert online(4, 1000, env=Cue)["mean_return"] > 3.8
     assert online(4, 1000, env=Cue, set={"reward_weight": 0})["mean_return"] < 2.5

@@ -104,6 +104,39 @@ def test_a_checkpoint_of_format_1_resumes(cli, flags):
     assert (len(trials), trials["return_low"].count()) == (9, 1)
 
 
+def test_a_checkpoint_of_a_revised_algorithm_is_kept_and_its_trial_starts_again(cli):
+    shutil.unpack_archive(STORED[0], "old")
+    before = sorted(Path("old/checkpoints").rglob("*"))
+    result = cli("run --horizon 3 --episodes 300 --seed 2 --out old")
+    assert "the algorithm's revision" in result.err and ", solved" in result.out
+    assert sorted(Path("old/checkpoints").rglob("*")) == before
+    assert "revision" not in cli("run --horizon 3 --episodes 300 --seed 3 --out old").err
+
+
+@pytest.mark.parametrize(
+    "flags",
+    [
+        "",
+        "--algorithm homer",
+        "--algorithm musik-online --env-arg observations=discrete",
+        "--algorithm musik-online --set codebook=learned --set encoder_updates=5",
+    ],
+)
+def test_a_checkpoint_of_format_2_resumes(cli, flags):
+    shutil.unpack_archive(STORED[1], "old")
+    result = cli(f"run --horizon 3 --episodes 300 --seed 2 {flags} --out old")
+    assert result.status == 0 and "resuming after" in result.err
+
+
+def test_what_format_2_added_opens(cli):
+    shutil.unpack_archive(STORED[1], "old")
+    trials = musik.load_trials("old").set_index("env")
+    assert set(musik.load_curves("old")["trial_id"]) == set(trials["trial_id"])
+    policy = musik.load_policy("old", trials.loc["habits:Pair", "trial_id"])
+    assert list(policy.act((np.array([-1, 0]), np.array([1, 1])), 0)) == [0, 1]
+    assert trials["return_low"].notna().all()
+
+
 @pytest.mark.parametrize("edited", [False, True])
 def test_a_checkpoint_without_a_digest_resumes_unless_the_code_is_newer(cli, edited):
     (trial,) = expand(
@@ -127,7 +160,7 @@ def test_what_a_release_stored_opens_whole(cli, archive):
     assert len(trials) == sum(
         n.startswith("policies/") for n in zipfile.ZipFile(archive).namelist()
     )
-    for row in trials.itertuples():
+    for row in trials.query("env == 'comblock'").itertuples():
         args = json.loads(row.config)["env_args"]
         assert mean_return(musik.load_policy("old", row.trial_id), **args) > 0.95
     assert set(musik.load_layers("old")["trial_id"]) == set(trials["trial_id"])

@@ -175,6 +175,12 @@ def diagnose(
             f"no step in any of the {states:,} states that it found paid a reward; raise --horizon "
             "if the goal may be further away" + ", or else --episodes" * bool(refit or untried)
         )
+    if refit and (chance := steps.chance()) > 0.02:
+        return (
+            f"{chance:.0%} of the moves between the {states:,} states that it learned look random. "
+            "It may have taken two states for one; raise --episodes, or try --algorithm musik-comp "
+            "if a layer has few states"
+        )
     return None
 
 

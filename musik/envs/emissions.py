@@ -7,6 +7,7 @@ import numpy as np
 from gymnasium.spaces import Box, Discrete, Space
 
 _LARGEST = float(np.finfo(np.float32).max)
+_FACTORED_SIZE, _BLOCK = 512, 32
 
 
 class Emission(Protocol):
@@ -82,6 +83,16 @@ class RotatedOneHot:
             self._matrices[key] = matrix.astype(np.float32)
         return self._matrices[key]
 
+    def _mix(self, latent: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+        """A large Hadamard matrix is the Kronecker product of two of its corners: far cheaper."""
+        if self._rotation_seed is not None or self._size < _FACTORED_SIZE:
+            return latent @ matrix[: self._noisy]
+        blocks = self._size // _BLOCK
+        padded = np.zeros((len(latent), self._size), np.float32)
+        padded[:, : self._noisy] = latent
+        within = padded.reshape(-1, _BLOCK) @ matrix[:_BLOCK, :_BLOCK]
+        return (matrix[:blocks, :blocks] @ within.reshape(-1, blocks, _BLOCK)).reshape(padded.shape)
+
     def emit(
         self, layer: int, states: np.ndarray, rng: np.random.Generator, drift: Any
     ) -> tuple[np.ndarray, Any]:
@@ -90,9 +101,9 @@ class RotatedOneHot:
         latent.reshape(-1)[np.arange(0, rows * noisy, noisy) + states] += 1
         if self._states + layer < noisy:
             latent[:, self._states + layer] += 1
-            observations = latent @ matrix[:noisy]
-        else:
-            observations = latent @ matrix[:noisy] + matrix[noisy]
+        observations = self._mix(latent, matrix)
+        if self._states + layer >= noisy:
+            observations += matrix[noisy]
         if self._distractors:
             chance = 0.5 if drift is None else self._flip
             flips = rng.random((rows, self._distractors), np.float32) < chance

@@ -141,6 +141,21 @@ def _write_plan(store: Store | None, agenda: Agenda) -> None:
         store.write_json("plan.json", {"trials": [*sorted(agenda.done), *agenda.unfinished]})
 
 
+def _tell_of_namesakes(store: Store, agenda: Agenda) -> None:
+    """Say why a sweep that looks finished or half done is starting again."""
+    stored = {
+        path.stem for name in ("trials", "checkpoints") for path in store.path.glob(f"{name}/*")
+    }
+    others = stored - agenda.done - set(agenda.unfinished)
+    names = {key.rpartition("-")[0] for key in others}
+    if count := sum(trial.id.rpartition("-")[0] in names for trial in agenda.waiting):
+        log.info(
+            "Starting afresh on %d of the trials: the stored ones differ in their settings, your "
+            "code or the algorithm's revision, and are kept",
+            count,
+        )
+
+
 def drive(spec: Spec, trials: list[Trial]) -> tuple[Agenda, Row | None]:
     """Run the sweep. Returns its agenda, and the last row that it made, if any."""
     with contextlib.ExitStack() as stack:
@@ -158,6 +173,8 @@ def drive(spec: Spec, trials: list[Trial]) -> tuple[Agenda, Row | None]:
             )
         if not agenda.waiting:
             return agenda, None
+        if store:
+            _tell_of_namesakes(store, agenda)
         backend = stack.enter_context(_backend(spec, agenda))
         driver = _Driver(spec, agenda, store, stack.enter_context(progress.meter()))
         driver.run(backend)

@@ -79,6 +79,14 @@ class Steps:
         """The share of steps that are in a state which their episode has been in before."""
         return 1 - len(count_rows([self.episode, self.state])[1]) / len(self)
 
+    def chance(self) -> float:
+        """The share of steps that did not lead where their state and action most often do."""
+        (layer, state, action, _), counts = count_rows(
+            [self.layer, self.state, self.action, self.next_state - STOP]
+        )
+        firsts = np.flatnonzero(np.diff([layer, state, action], prepend=-1).any(axis=0))
+        return 1 - np.maximum.reduceat(counts, firsts).sum() / len(self)
+
     def graph(self) -> np.ndarray:
         """Rows of layer, state, action, next state and count."""
         cells, counts = count_rows([self.layer, self.state, self.action, self.next_state - STOP])
