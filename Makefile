@@ -3,7 +3,7 @@ BIN := .venv/bin
 VENV := .venv/.installed
 
 .DEFAULT_GOAL := help
-.PHONY: help install demo test test-slow lint figure figure-paper figure-baselines ablation publish benchmark lock
+.PHONY: help install demo test test-slow lint figure figure-paper figure-baselines robustness ablation publish benchmark lock
 
 help: ## List these targets
 	@grep -hE '^[a-z-]+:.*## ' $(MAKEFILE_LIST) | sed -E 's/:.*## /\t/' | expand -t 20
@@ -34,20 +34,19 @@ lint: $(VENV) ## Run ruff on everything and mypy on the source
 
 # Each figure target measures its own curves, and takes the others from analysis/results.
 figure: $(VENV) ## Rerun the tuned curve of the horizon-scaling figure
-	$(BIN)/musik sweep sweeps/tuned.toml --out runs/figure
+	$(BIN)/musik figure --rerun tuned --out runs/figure
 	$(BIN)/musik report runs/figure
-	$(BIN)/python analysis/make_figures.py runs/figure
 
-figure-paper: $(VENV) ## Run the paper's grid (hours)
-	$(BIN)/musik sweep sweeps/paper.toml --out runs/figure-paper
+figure-paper: $(VENV) ## Run the paper's grid and its extension (hours)
+	$(BIN)/musik figure --rerun paper,paper-more-planning --out runs/figure-paper
 	$(BIN)/musik report runs/figure-paper
-	$(BIN)/python analysis/make_figures.py runs/figure-paper
 
 figure-baselines: $(VENV) ## Rerun the HOMER and BRIEE curves (an hour or more)
-	for spec in homer briee; do \
-		$(BIN)/musik sweep sweeps/$$spec.toml --out runs/figure-baselines || exit; done
+	$(BIN)/musik figure --rerun homer,briee --out runs/figure-baselines
 	$(BIN)/musik report runs/figure-baselines
-	$(BIN)/python analysis/make_figures.py runs/figure-baselines
+
+robustness: $(VENV) ## Run the tuned preset on harder locks, twenty seeds each
+	$(BIN)/python analysis/robustness.py runs/robustness
 
 ablation: $(VENV) ## Measure what each ingredient of the tuned preset buys
 	$(BIN)/python analysis/ablation.py runs/ablation

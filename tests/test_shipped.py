@@ -39,7 +39,7 @@ def test_each_published_file_is_a_curve_with_a_spec_and_the_table_is_up_to_date(
     files = {file.name.split(".")[0] for file in (ROOT / "analysis" / "results").glob("*.parquet")}
     measured = published.load()
     assert files == set(measured)
-    assert {published.CURVES[name].spec for name in files} <= set(ready.names())
+    assert {spec for name in files for spec in published.CURVES[name].specs} <= set(ready.names())
     committed = pd.read_csv(ROOT / "analysis" / "horizon-scaling.csv")
     pd.testing.assert_frame_equal(committed, published.summary(measured), obj="`make publish`")
 

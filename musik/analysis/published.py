@@ -15,23 +15,21 @@ from musik.store.files import atomic
 
 
 class Curve(NamedTuple):
-    """``spec`` is the ready spec that measures it."""
+    """``specs`` are the ready specs that measure it."""
 
     label: str
     colour: str
-    spec: str
-    dashes: str = "-"
+    specs: tuple[str, ...]
 
 
-_MUSIK, _HOMER, _BRIEE, _ONLINE = figures.PALETTE[:4]
+_MUSIK, _HOMER, _BRIEE = figures.PALETTE[:3]
 CURVES = {
-    "musik-comp-paper": Curve("MusIK", _MUSIK, "paper"),
-    "homer-paper": Curve("HOMER", _HOMER, "homer-paper"),
-    "briee-paper": Curve("BRIEE", _BRIEE, "briee-paper"),
-    "musik-comp-tuned": Curve("MusIK", _MUSIK, "tuned"),
-    "homer-tuned": Curve("HOMER", _HOMER, "homer"),
-    "briee-tuned": Curve("BRIEE", _BRIEE, "briee"),
-    "musik-online-tuned": Curve("MusIK, online", _ONLINE, "online"),
+    "musik-comp-paper": Curve("MusIK", _MUSIK, ("paper", "paper-more-planning")),
+    "homer-paper": Curve("HOMER", _HOMER, ("homer-paper",)),
+    "briee-paper": Curve("BRIEE", _BRIEE, ("briee-paper",)),
+    "musik-comp-tuned": Curve("MusIK", _MUSIK, ("tuned",)),
+    "homer-tuned": Curve("HOMER", _HOMER, ("homer",)),
+    "briee-tuned": Curve("BRIEE", _BRIEE, ("briee",)),
 }
 """By file name. One without a file is not drawn."""
 _PANELS = {"paper": "The published recipes (paper preset)", "tuned": "Our recipes (tuned preset)"}
@@ -115,7 +113,7 @@ def draw(table: pd.DataFrame) -> Figure:
         ax.tick_params(labelleft=True)
         own = table[table["preset"] == preset]
         lines = [
-            figures.draw_median(ax, own[own["series"] == name], c.colour, c.label, c.dashes)
+            figures.draw_median(ax, own[own["series"] == name], c.colour, c.label)
             for name, c in CURVES.items()
             if name in set(own["series"])
         ]
