@@ -4,6 +4,8 @@ import errno
 import json
 import os
 from pathlib import Path
+from types import SimpleNamespace
+from unittest.mock import Mock
 
 import pandas as pd
 import pytest
@@ -141,6 +143,37 @@ def test_a_stopped_trial_goes_on_from_its_checkpoint(cli, monkeypatch, flags):
     rerun = worlds.count("ledger", "reset") - 2 * whole
     assert 0 <= rerun < 0.1 * whole  # Only batches that no fit had used yet.
     assert not list(Path("out/checkpoints").iterdir())
+
+
+def test_a_large_checkpoint_waits_until_enough_work_is_at_stake(monkeypatch):
+    """On a clock that moves by one report's interval at each fit."""
+    now, saved, account = [0.0], [], lab.TrialLab._account
+
+    def tick(*args):
+        now[0] += local._Here.report_seconds
+        return account(*args)
+
+    def times(out, **options):
+        now[0], saved[:] = 0.0, []
+        musik.run_trial(20, out=out, **options)
+        return list(saved)
+
+    monkeypatch.setattr(lab, "time", SimpleNamespace(monotonic=lambda: now[0]))
+    monkeypatch.setattr(lab.TrialLab, "_account", tick)
+    monkeypatch.setattr(checkpoints, "save", lambda *_: saved.append(now[0]))
+    assert times("small", episodes=2000)[:3] == [1, 2, 3]
+    assert times("large", episodes=100_000)[0] == 20
+
+
+@pytest.mark.parametrize(("checkpoint", "losses"), [(None, 3), (b"fits", 0)])
+def test_only_a_checkpoint_forgives_a_trial_its_lost_workers(monkeypatch, checkpoint, losses):
+    """Or one that always dies after its first report would be redone for ever."""
+    from musik.backends.ray import inbox, trials
+
+    flight = trials._Flight(Mock(key="a"), losses=3)
+    monkeypatch.setattr(trials.ray, "get", lambda _: [inbox.Report("a", 0.5, checkpoint)])
+    trials.RayBackend._pass_on(Mock(_flights={"task": flight}))
+    assert flight.losses == losses
 
 
 @pytest.mark.parametrize(

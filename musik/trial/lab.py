@@ -22,6 +22,9 @@ T = TypeVar("T")
 
 _CURVE_STEP = 1.1  # A learning curve's points are this far apart in episodes.
 _CHECKPOINT_DUTY = 0.05  # The part of its time that a trial may spend on checkpoints.
+# A checkpoint waits one report's interval for each megabyte of its batches, up to a limit. Episodes
+# that are quick to run again would otherwise flood the driver, which writes them all.
+_BYTES_PER_REPORT, _MOST_REPORTS = 1e6, 20
 
 
 @dataclass
@@ -77,7 +80,8 @@ class TrialLab:
         self._saved_points = {p.episodes_used: p for part in stretches for p in part.points}
         self._new_fits: list[Fitted] = []
         self._new_points: list[Point] = []
-        self._report_at = time.monotonic() + site.report_seconds
+        self._saved_at = time.monotonic()
+        self._report_at = self._saved_at + site.report_seconds
 
     @property
     def exploration_left(self) -> int:
@@ -186,18 +190,20 @@ class TrialLab:
         self.layers[total.position] = total
         return fitted.result
 
-    def _checkpoint(self) -> bytes:
-        """What is new since the last one."""
-        batches = []
-        for draw, stock in list(self._stocks.items()):
-            if stock.batch is not None and not stock.saved:
-                batches.append((draw.position, stock.batch))
-                stock.saved = True
+    def _checkpoint(self) -> bytes | None:
+        """What is new since the last one, if the work at stake is worth its size."""
+        new = {d: s.batch for d, s in self._stocks.items() if s.batch is not None and not s.saved}
+        size = sum(array.nbytes for batch in new.values() for array in vars(batch).values())
+        wait = self._site.report_seconds * min(size / _BYTES_PER_REPORT, _MOST_REPORTS)
+        if time.monotonic() < self._saved_at + wait:
+            return None
+        self._saved_at = time.monotonic()
+        for draw in new:
+            self._stocks[draw].saved = True
+        batches = tuple((draw.position, batch) for draw, batch in new.items())
         fits, points = tuple(self._new_fits), tuple(self._new_points)
         self._new_fits, self._new_points = [], []
-        records.dump(
-            Progress(fits, tuple(batches), self._clock.seconds, points), file := io.BytesIO()
-        )
+        records.dump(Progress(fits, batches, self._clock.seconds, points), file := io.BytesIO())
         return file.getvalue()
 
     def _report(self) -> None:

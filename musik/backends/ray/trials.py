@@ -112,7 +112,8 @@ class RayBackend:
             if report.warning:
                 log.warning("%s", report.warning)
             elif flight := running.get(report.key):
-                flight.losses = 0
+                if report.checkpoint:  # Only then will the next attempt get further.
+                    flight.losses = 0
                 flight.assignment.report(report.fraction_done, report.checkpoint)
 
     def wait(self) -> list[tuple[str, Any]]:
