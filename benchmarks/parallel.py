@@ -7,7 +7,7 @@ from measure import command
 
 SWEEPS = {
     "paper": "--preset paper --horizons 25 --episodes 73000 --planning-episodes 8000 --seeds 1-12",
-    "tuned": "--horizons 100 --episodes 10000 --seeds 1-140",
+    "tuned": "--horizons 100 --episodes 10000 --seeds 1-100",
 }
 
 if __name__ == "__main__":

@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 from support import assert_same_results
 
 import musik
-from musik.backends import local
+from musik.backends import local, options
 from musik.store import checkpoints
 from musik.store.folder import Store
 from musik.sweep.agenda import next_budget
@@ -145,6 +145,15 @@ def test_a_stopped_trial_goes_on_from_its_checkpoint(cli, monkeypatch, flags):
     assert not list(Path("out/checkpoints").iterdir())
 
 
+@pytest.mark.parametrize(("gib", "most"), [(4, 16), (16, 32)])
+def test_memory_allows_more_workers_than_cores(cli, monkeypatch, gib, most):
+    monkeypatch.setattr(options, "available_cpus", lambda: 2)
+    monkeypatch.setattr(options.psutil, "virtual_memory", lambda: Mock(total=gib * 2**30))
+    sweep = "sweep --horizons 3 --episodes 300 --out out --dry-run --cpus"
+    assert cli(sweep, str(most)).status == 0
+    assert f"from 1 to {most}" in cli(sweep, str(most + 1)).err
+
+
 def test_a_large_checkpoint_waits_until_enough_work_is_at_stake(monkeypatch):
     """On a clock that moves by one report's interval at each fit."""
     now, saved, account = [0.0], [], lab.TrialLab._account
@@ -153,9 +162,9 @@ def test_a_large_checkpoint_waits_until_enough_work_is_at_stake(monkeypatch):
         now[0] += local._Here.report_seconds
         return account(*args)
 
-    def times(out, **options):
+    def times(out, episodes):
         now[0], saved[:] = 0.0, []
-        musik.run_trial(20, out=out, **options)
+        musik.run_trial(20, episodes, out=out)
         return list(saved)
 
     monkeypatch.setattr(lab, "time", SimpleNamespace(monotonic=lambda: now[0]))

@@ -5,7 +5,10 @@ import os
 from dataclasses import dataclass
 from pathlib import Path
 
+import psutil
+
 DEFAULT_GPU_SHARE = 0.25
+_WORKER_BYTES = 2**29
 NO_CUDA = (
     "torch cannot use CUDA, so fits that take a GPU share run on the CPU and are recorded so; "
     "install a CUDA build of torch there, or pass --gpu-share 0"
@@ -44,3 +47,8 @@ def available_cpus(cgroup: Path = Path("/sys/fs/cgroup")) -> int:
         if quota > 0:
             cpus = min(cpus, math.ceil(quota / period))
     return cpus
+
+
+def most_workers() -> int:
+    """The most for one machine. On a simulator that waits, memory limits them before cores do."""
+    return max(8 * available_cpus(), psutil.virtual_memory().total // _WORKER_BYTES)

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 from musik import imports, parsing
 from musik.algorithms import ALGORITHMS, PRESETS
-from musik.backends.options import ClusterOptions, available_cpus
+from musik.backends.options import ClusterOptions, most_workers
 from musik.envs.builtin import MAX_HORIZON
 from musik.envs.source import MAX_COPIES
 from musik.errors import InputError
@@ -223,7 +223,7 @@ def _execution(values: Mapping[str, Any], default_backend: str) -> Execution:
     backend = parsing.choice("backend", backend, ("ray", "local"))
     cluster = ClusterOptions(
         address,
-        _optional(values, "cpus", parsing.integer, 1, 100_000 if address else 8 * available_cpus()),
+        _optional(values, "cpus", parsing.integer, 1, 100_000 if address else most_workers()),
         _optional(values, "gpu_share", parsing.number, 0, 1),
         parsing.boolean("wait", values.get("wait", False)),
         parsing.boolean("split", values.get("split", False)),
