@@ -154,7 +154,7 @@ def test_memory_allows_more_workers_than_cores(cli, monkeypatch, gib, most):
     assert f"from 1 to {most}" in cli(sweep, str(most + 1)).err
 
 
-def test_a_large_checkpoint_waits_until_enough_work_is_at_stake(monkeypatch):
+def test_a_large_checkpoint_waits_until_enough_work_is_at_stake(monkeypatch, tmp_path):
     """On a clock that moves by one report's interval at each fit."""
     now, saved, account = [0.0], [], lab.TrialLab._account
 
@@ -164,7 +164,7 @@ def test_a_large_checkpoint_waits_until_enough_work_is_at_stake(monkeypatch):
 
     def times(out, episodes):
         now[0], saved[:] = 0.0, []
-        musik.run_trial(20, episodes, out=out)
+        musik.run_trial(20, episodes, out=tmp_path / out)
         return list(saved)
 
     monkeypatch.setattr(lab, "time", SimpleNamespace(monotonic=lambda: now[0]))
