@@ -129,7 +129,6 @@ def cued_lock(num_envs, horizon, seed):
         (4, 3000, {"env": cued_lock, "states": 8}),
         (10, 600, {"algorithm": "homer"}),
     ],
-    ids=str,
 )
 def test_one_set_of_defaults_solves_locks_of_many_kinds(horizon, episodes, options):
     row = musik.run_trial(horizon, episodes, seed=101, **options)
