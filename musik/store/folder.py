@@ -6,6 +6,8 @@ import logging
 import os
 import time
 from collections.abc import Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -24,6 +26,7 @@ FORMAT = 2
 # Parquet readers take a folder's columns from its first file, and older files lack some.
 _COLUMNS = "0-columns"
 _MERGED = 64  # Files at a time. Thousands of one-row tables are slow to hold.
+_READERS = min(os.cpu_count() or 1, 4)
 log = logging.getLogger("musik")
 
 
@@ -47,6 +50,26 @@ def table_file(name: str, stem: str, rows: Sequence[Row]) -> dict[str, bytes]:
         table, file, compression="zstd", write_statistics=False, write_page_checksum=True
     )
     return {f"{name}/{stem}.parquet": file.getvalue().to_pybytes()}
+
+
+def _read(
+    name: str, columns: list[str] | None, min_rows: int, file: Path
+) -> list[tuple[Path, pa.Table | None]]:
+    """What :meth:`Store.scan` gives for one file: nothing, if it is gone or too short."""
+    try:
+        content = pa.BufferReader(file.read_bytes())
+    except FileNotFoundError:
+        return []
+    except OSError as error:
+        raise InputError(f"cannot read {file}: {error.strerror}") from None
+    try:
+        opened = pq.ParquetFile(content, page_checksum_verification=True)
+        if min_rows and opened.metadata.num_rows < min_rows:
+            return []
+        rows = opened.read(columns, use_threads=False)
+        return [(file, migrate(name, rows, schema_of(name, columns)))]
+    except (pa.ArrowException, OSError, KeyError, ValueError):
+        return [(file, None)]
 
 
 class Store:
@@ -166,22 +189,11 @@ class Store:
 
         A file with fewer than ``min_rows`` is passed over, at the cost of its footer alone.
         """
-        schema = schema_of(name, columns)
-        for file in self._files(name):
-            try:
-                content = pa.BufferReader(file.read_bytes())
-            except FileNotFoundError:
-                continue
-            except OSError as error:
-                raise InputError(f"cannot read {file}: {error.strerror}") from None
-            try:
-                opened = pq.ParquetFile(content, page_checksum_verification=True)
-                if min_rows and opened.metadata.num_rows < min_rows:
-                    continue
-                table = migrate(name, opened.read(columns, use_threads=False), schema)
-            except (pa.ArrowException, OSError, KeyError, ValueError):
-                table = None
-            yield file, table
+        files, read = self._files(name), partial(_read, name, columns, min_rows)
+        with ThreadPoolExecutor(_READERS) as pool:  # Arrow decodes without the GIL.
+            for start in range(0, len(files), _MERGED):
+                for found in pool.map(read, files[start : start + _MERGED]):
+                    yield from found
 
     def table(self, name: str, columns: list[str] | None = None, min_rows: int = 0) -> pa.Table:
         """All rows of the table ``name``. A damaged file, which may hide a seed, raises."""

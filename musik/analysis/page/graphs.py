@@ -14,7 +14,7 @@ MAX_MOVES = 3000
 """Of one graph, and of one path. More lines than this cannot be told apart."""
 MAX_BYTES = 128 << 20
 MAX_TOTAL = 1_000_000
-MAX_FILES = 500
+MAX_FILES = 300
 """Reading stops at any of these, so that a large sweep's page is still built quickly."""
 
 _COLUMNS = ["trial", "on_path", "layer", "state", "action", "next", "share"]
