@@ -1,4 +1,4 @@
-"""The driver's limit: a Ray sweep of 2,000 trials that have almost nothing to compute."""
+"""The driver's limit: a Ray sweep of 2,000 very short trials."""
 
 import tempfile
 
