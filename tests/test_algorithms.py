@@ -110,6 +110,12 @@ def test_every_variant_solves_a_short_lock_and_its_saved_policy_does_too(tmp_pat
     assert rewards.mean() > 0.95
 
 
+@pytest.mark.parametrize("rotation", [{}, {"rotation": "random"}], ids=["shared", "apart"])
+def test_briee_borrows_features_only_where_layers_share_a_code(rotation):
+    options = {"set": {"until_solved": True, "layers_per_fit": 4}, "env_args": rotation}
+    assert solved(6, 12_000, seeds=[1], algorithm="briee", **options) == 1
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("env", ["random-mdp", "low-reach"])
 @pytest.mark.parametrize(("algorithm", "args"), [("musik", {}), ("musik-tab", DISCRETE)])

@@ -8,6 +8,7 @@ from musik.envs.spaces import Spaces
 from musik.learning import tensors
 from musik.learning.batch import Context
 from musik.learning.networks import Heads, minibatches, mixture_slopes
+from musik.learning.objectives.minimax import Discriminator, Regression
 from musik.learning.settings import NetworkSettings
 
 
@@ -72,3 +73,25 @@ def test_precision_is_reduced_only_where_the_hardware_has_it(monkeypatch, native
     monkeypatch.setattr(torch.cpu, "_is_avx512_bf16_supported", lambda: native)
     assert tensors.compute_type("auto", "cpu") == dtype
     assert tensors.compute_type("float32", "cpu") == torch.float32
+
+
+def test_briees_game_has_autograds_gradients():
+    torch.manual_seed(0)
+    layers, width, rows, ridge = 2, 5, 40, 0.1
+    judge = Discriminator(layers, width, 6, "cpu")
+    judge.biases = [torch.randn_like(bias) for bias in judge.biases]
+    features, (x, following) = torch.randn(layers, 3, width), torch.randn(2, layers, width, rows)
+    taken, repeats = torch.eye(4)[torch.randint(4, (layers, rows))].mT, torch.randint(1, 4, (rows,))
+    fit = Regression(features, x, taken, judge.forward(following), repeats.float(), ridge)
+    found = [fit.gradient(), *judge.backward(-fit.slope)]
+
+    trained = [p.requires_grad_() for p in (features, *judge.weights, *judge.biases)]
+    x, taken, target = (t.repeat_interleave(repeats, dim=2) for t in (x, taken, following))
+    for weights, bias in zip(judge.weights, judge.biases, strict=True):
+        target = torch.tanh(weights @ target + bias)
+    phi = (taken[:, :, None] * (features @ x).softmax(dim=1)[:, None]).flatten(1, 2)
+    solution = torch.linalg.solve(phi @ phi.mT + ridge * torch.eye(12), phi @ target.mT).detach()
+    loss = ((solution.mT @ phi - target) ** 2).mean(dim=(1, 2))
+    torch.testing.assert_close(fit.loss(), loss.detach(), rtol=1e-3, atol=1e-5)
+    for own, autograds in zip(found, torch.autograd.grad(loss.sum(), trained), strict=True):
+        torch.testing.assert_close(own, autograds, rtol=1e-3, atol=1e-5)

@@ -99,6 +99,16 @@ def test_one_run_of_briee_gives_a_learning_curve(tmp_path):
     assert musik.run_trial(3, int(first), algorithm="briee")["policy_value"] > 0.95
 
 
+def test_until_solved_ends_a_run_at_its_first_solved_point(tmp_path):
+    row = musik.run_trial(3, 30_000, algorithm="briee", set={"until_solved": True}, out=tmp_path)
+    curve = musik.load_curves(tmp_path)
+    assert list(curve["solved"]) == [False] * (len(curve) - 1) + [True]
+    assert row["solved"] and row["episodes_used"] == curve["episodes_used"].iloc[-1] < 3000
+    assert row["eval_episodes"] == curve["eval_episodes"].sum() and row["policy_value"] > 0.95
+    assert list(musik.seed_results(tmp_path)["episodes"]) == [row["episodes_used"]]
+    assert musik.load_policy(tmp_path).act(np.zeros((2, 8)), 0).shape == (2,)
+
+
 def with_algorithm(monkeypatch, learn):
     entry = Algorithm(learn, {"tuned": CoverSettings(planner="none")}, lambda *_: 1)
     monkeypatch.setitem(ALGORITHMS, "trying", entry)

@@ -25,8 +25,9 @@ class BrieeSettings(FeatureSettings, Settings):
         50, "Episodes for each layer in an iteration", low=1, high=10**6
     )
     buffer: int = setting(1000, "Latest transitions kept for each layer", low=1, high=10**6)
-    bonus: float = setting(0.2, "Weight of the exploration bonus, as a multiple of the horizon")
+    bonus: float = setting(0.04, "Weight of the exploration bonus, as a multiple of the horizon")
     centred: bool = setting(True, "Shrink values towards their layer's mean, not towards zero")
+    value_ridge: float = setting(1.0, "Penalty of the values' regression", low=1e-9, added=True)
     greedy_final: bool = setting(True, "Leave the bonus out of the final policy")
     layers_per_fit: int = setting(
         16, "Layers whose features are fitted as one batch", low=1, high=10**4
@@ -40,13 +41,14 @@ def lsvi_ucb(
     buffers: Sequence[Data],
     features: Sequence[Linear],
     ceiling: float,
-    centred: bool,
+    settings: BrieeSettings,
 ) -> Cover:
     """Least-squares value iteration with an elliptical bonus. No value passes ``ceiling``."""
     policy, following = Cover(), None
     for h in reversed(range(lab.horizon)):
-        args = buffers[h], h, features[h], following, bonus, ceiling, centred
-        following = lab.fit(("plan", h, *round_), fit_lsvi, *args).rule
+        args = buffers[h], h, features[h], following, bonus, ceiling
+        shrinkage = settings.centred, settings.value_ridge
+        following = lab.fit(("plan", h, *round_), fit_lsvi, *args, *shrinkage).rule
         policy = policy.after(following)
     return policy
 
@@ -78,7 +80,7 @@ def briee(lab: Lab, settings: BrieeSettings) -> Outcome:
                 fit_features,
                 settings,
                 h,
-                features[h:end],
+                features[max(h - settings.neighbours, 0) : end],
                 *buffers[h:end],
             )
             for h, end in itertools.pairwise([*range(0, horizon, size), horizon])
@@ -88,7 +90,7 @@ def briee(lab: Lab, settings: BrieeSettings) -> Outcome:
 
         # Plan optimistically. The ceiling is H where no reward passes 1, as the paper assumes.
         ceiling = horizon * max(fit.reward_bound for fit in learned)
-        known = buffers, features, ceiling, settings.centred
+        known = buffers, features, ceiling, settings
         last = iteration == iterations - 1
         bonus = 0 if settings.greedy_final and last else settings.bonus * ceiling
         policy = lsvi_ucb(lab, (iteration,), bonus, *known)
@@ -100,7 +102,7 @@ def briee(lab: Lab, settings: BrieeSettings) -> Outcome:
 ALGORITHM = Algorithm(
     briee,
     {
-        "tuned": BrieeSettings(),
+        "tuned": BrieeSettings(neighbours=4, value_ridge=0.05),
         "paper": BrieeSettings(
             rounds=30,
             round_steps=64,
@@ -112,6 +114,7 @@ ALGORITHM = Algorithm(
             warm_starts=False,
             first_temperature=0.1,
             buffer=10_000,
+            bonus=0.2,
             centred=False,
             greedy_final=False,
             layers_per_fit=1,

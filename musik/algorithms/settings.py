@@ -12,6 +12,9 @@ class Settings:
     """The base of every algorithm's settings."""
 
     epsilon: float = setting(0.05, "Audits ignore states less reachable than this", high=1)
+    until_solved: bool = setting(
+        False, "End an iterative algorithm at the first solved point of its curve", added=True
+    )
 
     def needs_planning_episodes(self) -> bool:
         """Whether a planner needs episodes of its own."""

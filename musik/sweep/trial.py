@@ -99,6 +99,7 @@ class Trial:
             target_return=self.target_return,
             max_eval_episodes=self.max_eval_episodes or DEFAULT_CAP,
             epsilon=self.settings.epsilon,
+            until_solved=self.settings.until_solved,
             draws=zlib.crc32(
                 repr((*learner, self.horizon, self.episodes, self.planning_part())).encode()
             ),

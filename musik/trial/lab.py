@@ -37,6 +37,13 @@ class _Stock:
     saved: bool = False
 
 
+class Solved(BaseException):
+    """Ends a trial at a solved point. Not an Exception, so that an algorithm lets it through."""
+
+    def __init__(self, policy: Cover) -> None:
+        self.policy = policy
+
+
 def _draws(fit: Fit[Any]) -> list[Draw]:
     return [draw for arg in fit.args if isinstance(arg, Data) for draw in arg.draws]
 
@@ -49,9 +56,11 @@ class TrialLab:
         used: Episodes that fits have used so far.
         curve: The points that were noted.
         notes: What the user should be told about the environment.
+        until_solved: Whether noting a solved policy raises :class:`Solved`.
     """
 
     evaluate: Callable[[Cover, int, Sequence[Point]], Point]
+    until_solved = False
 
     def __init__(
         self,
@@ -133,6 +142,8 @@ class TrialLab:
             if (point := self._saved_points.get(self.used)) is None:
                 self._new_points.append(point := self.evaluate(policy, self.used, self.curve))
             self.curve.append(point)
+            if point.solved and self.until_solved:
+                raise Solved(policy)
 
     def play(self, draw: Draw) -> Batch:
         """Run episodes that are not the learner's, and so are outside its budget."""

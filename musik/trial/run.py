@@ -12,7 +12,7 @@ from musik.trial.clock import Clock, Expired
 from musik.trial.evaluation import Evaluator, tally_moves
 from musik.trial.instance import Instance
 from musik.trial.jobs import Site
-from musik.trial.lab import TrialLab
+from musik.trial.lab import Solved, TrialLab
 from musik.trial.progress import Fitted, Point, Progress
 
 
@@ -22,6 +22,7 @@ class Setup:
 
     Attributes:
         epsilon: The audit's.
+        until_solved: Whether the first solved point of the curve is the last.
         draws: Keys the evaluation's random numbers.
         traced: Whether the outcome will be kept, with its graph and its policy's path.
     """
@@ -34,6 +35,7 @@ class Setup:
     target_return: float | None
     max_eval_episodes: int
     epsilon: float
+    until_solved: bool
     draws: int
     traced: bool
     time_limit: float
@@ -78,10 +80,13 @@ def _learn_and_judge(setup: Setup, lab: TrialLab, site: Site) -> Result:
         epsilon=setup.epsilon,
         draws=setup.draws,
     )
-    lab.evaluate = evaluator.on_the_way
-    outcome = setup.learn(lab)
+    lab.evaluate, lab.until_solved = evaluator.on_the_way, setup.until_solved
+    try:
+        outcome, judged = setup.learn(lab), False
+    except Solved as solved:
+        outcome, judged = Outcome(policy=solved.policy), True
     audit = evaluator.audit(outcome)
-    if outcome.policy is not None:
+    if outcome.policy is not None and not judged:
         lab.curve.append(evaluator.at_the_end(outcome.policy, lab.used, audit, setup.traced))
     if setup.traced and outcome.graph is None:
         outcome.graph = _graph(lab, outcome)

@@ -1,6 +1,10 @@
-"""BRIEE's representation learning, for several layers at once. Tensors are ``[layer, ·, row]``."""
+"""BRIEE's representation learning, for several layers at once. Tensors are ``[layer, ·, row]``.
 
-from collections.abc import Sequence
+Gradients are written out, since autograd costs more than these small steps' arithmetic. The tests
+check that the two agree.
+"""
+
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import torch
@@ -11,45 +15,82 @@ from musik.learning.batch import Batch, Context, vectors
 from musik.learning.decoders.forms import Linear
 from musik.learning.settings import FeatureSettings
 
+_MARGIN = 10  # A layer keeps its own features if they save the error of this many average rows.
+
 
 def _orthogonal(layers: int, outputs: int, inputs: int, device: str) -> torch.Tensor:
     stack = [nn.init.orthogonal_(torch.empty(outputs, inputs)) for _ in range(layers)]
-    return torch.stack(stack).to(device).requires_grad_()
+    return torch.stack(stack).to(device)
 
 
-class _Discriminator:
+class Discriminator:
     """A function of what followed the action: two hidden tanh layers and a tanh output."""
 
     def __init__(self, layers: int, inputs: int, hidden: int, device: str) -> None:
         shapes = (hidden, inputs), (hidden, hidden), (1, hidden)
         self.weights = [_orthogonal(layers, *shape, device) for shape in shapes]
-        self.biases = [
-            torch.zeros(layers, n, 1, device=device, requires_grad=True) for n, _ in shapes
-        ]
+        self.biases = [torch.zeros(layers, n, 1, device=device) for n, _ in shapes]
 
-    def __call__(self, inputs: torch.Tensor) -> torch.Tensor:
+    def forward(self, inputs: torch.Tensor) -> torch.Tensor:
+        """``[layer, 1, row]``. tanh(z) is computed as 2·sigmoid(2z) − 1."""
+        self._values = [inputs]
         for weights, bias in zip(self.weights, self.biases, strict=True):
-            inputs = tensors.tanh(torch.baddbmm(bias, weights, inputs))
-        return inputs
+            doubled = torch.baddbmm(bias, weights, self._values[-1], beta=2, alpha=2)
+            self._values.append(doubled.sigmoid_().mul_(2).sub_(1))
+        return self._values[-1]
+
+    def backward(self, slope: torch.Tensor) -> list[torch.Tensor]:
+        """The gradients of the weights and then the biases, from that of the last result."""
+        weights, biases = [], []
+        for i in reversed(range(len(self.weights))):
+            slope = torch.ops.aten.tanh_backward(slope, self._values[i + 1])
+            weights.append(slope @ self._values[i].mT)
+            biases.append(slope.sum(dim=2, keepdim=True))
+            if i:
+                slope = self.weights[i].mT @ slope
+        return [*reversed(weights), *reversed(biases)]
 
 
-def _errors(
-    weights: torch.Tensor,
-    inputs: torch.Tensor,
-    taken: torch.Tensor,
-    targets: torch.Tensor,
-    ridge: float,
-) -> torch.Tensor:
-    """The squared error of ridge regression from one-hot(a) ⊗ softmax(Wx) to ``targets``.
+class Regression:
+    """Ridge regression from one-hot(a) ⊗ softmax(Wx) to ``targets``, each row ``repeats`` times.
 
-    The regression's weights are optimal, so no gradient needs to pass through them.
+    Its own weights are optimal, so no gradient needs to pass through them.
+
+    Attributes:
+        slope: The gradient of :meth:`loss` in the predictions.
     """
-    features = (taken[:, :, None] * (weights @ inputs).softmax(dim=1)[:, None]).flatten(1, 2)
-    with torch.no_grad():
-        gram = features @ features.mT
-        gram.diagonal(dim1=1, dim2=2).add_(ridge)
-        solution = torch.linalg.solve_ex(gram, features @ targets.mT).result
-    return ((solution.mT @ features - targets) ** 2).mean(dim=(1, 2)).sum()
+
+    def __init__(
+        self,
+        weights: torch.Tensor,
+        inputs: torch.Tensor,
+        taken: torch.Tensor,
+        targets: torch.Tensor,
+        repeats: torch.Tensor,
+        ridge: float,
+    ) -> None:
+        self._inputs, self._taken = inputs, taken[:, :, None]
+        self._states = states = (weights @ inputs).softmax(dim=1)
+        features = (self._taken * states[:, None]).flatten(1, 2)
+        # Each row has one action, so the Gram matrix is a block for each action.
+        sums = features @ (torch.cat([states, targets], dim=1) * repeats).mT
+        size = states.shape[1]
+        blocks = sums.unflatten(1, (-1, size))
+        gram = blocks[..., :size]
+        gram.diagonal(dim1=2, dim2=3).add_(ridge)
+        self._solution = torch.linalg.solve_ex(gram, blocks[..., size:]).result.flatten(1, 2)
+        self._errors = torch.baddbmm(targets, self._solution.mT, features, beta=-1)
+        self.slope = self._errors * (repeats * (2 / targets.shape[1] / repeats.sum()))
+
+    def loss(self) -> torch.Tensor:
+        """Each layer's mean squared error."""
+        return (self._errors * self.slope).sum(dim=(1, 2)) / 2
+
+    def gradient(self) -> torch.Tensor:
+        """That of :meth:`loss` in W."""
+        by_action = (self._solution @ self.slope).unflatten(1, (self._taken.shape[1], -1))
+        weighted = by_action.mul_(self._taken).sum(dim=1).mul_(self._states)
+        return (weighted - self._states * weighted.sum(dim=1, keepdim=True)) @ self._inputs.mT
 
 
 def _scale(rows: np.ndarray, wanted: bool) -> float:
@@ -73,6 +114,22 @@ def _layer_rows(batch: Batch, layer: int, context: Context) -> list[np.ndarray]:
     return [vectors(batch.obs[rows], width), taken, np.hstack(after, dtype=np.float32)]
 
 
+def _predicts_better(
+    own: torch.Tensor, other: torch.Tensor, tables: Sequence[torch.Tensor], ridge: float
+) -> torch.Tensor:
+    """For each layer, whether its ``own`` weights predict what followed clearly better."""
+    before, taken, after = (table.mT for table in tables)
+    repeats = own.new_ones(before.shape[2])
+    losses = [Regression(w, before, taken, after, repeats, ridge).loss() for w in (own, other)]
+    return losses[0] * (1 + _MARGIN / len(repeats)) < losses[1]
+
+
+def _earlier_means(weights: np.ndarray, count: int) -> np.ndarray:
+    """For each layer, the mean of up to ``count`` layers before it. The first keeps its own."""
+    means = [weights[max(i - count, 0) : i or 1].mean(axis=0) for i in range(len(weights))]
+    return np.stack(means)
+
+
 def play(
     context: Context,
     settings: FeatureSettings,
@@ -81,7 +138,10 @@ def play(
     batches: Sequence[Batch],
 ) -> tuple[tuple[Linear, ...], float]:
     """Alternately fit the features to all discriminators so far, and find a discriminator that
-    some rival features predict better than they do. Returns the features and their last loss."""
+    some rival features predict better than they do. Returns the features and their last loss.
+
+    ``warm`` has the last features of these layers, after those of the neighbours before them.
+    """
     layers, device = len(batches), context.device
     data = [_layer_rows(batch, first + i, context) for i, batch in enumerate(batches)]
     size, scales = max(len(rows[0]) for rows in data), []
@@ -95,41 +155,50 @@ def play(
         for parts in zip(*data, strict=True)
     ]
     optimiser = tensors.Adam if settings.optimizer == "adam" else tensors.Momentum
+    old = np.stack([each.weights.T for each in warm]) if settings.warm_starts and warm else None
+    scaled = np.array(scales)[:, None, None]
 
     with tensors.session(context):
         before, taken, after = (tensors.upload(array, device) for array in stacked)
         weights = _orthogonal(layers, context.states, context.spaces.width, device)
-        if settings.warm_starts and warm:
-            start = np.stack(
-                [old.weights.T * scale for old, scale in zip(warm, scales, strict=True)]
-            )
-            weights = tensors.upload(start, device).requires_grad_()
+        if old is not None:
+            weights = tensors.upload(old[-layers:] * scaled, device)
         learner = optimiser([weights], settings.learning_rate)
         targets = before.new_zeros(layers, size, 0)
 
-        def sample(*tables: torch.Tensor) -> list[torch.Tensor]:
-            rows = torch.randint(size, (min(settings.batch_size, size),), device=device)
-            return [table.index_select(1, rows).mT for table in tables]
+        def batches_of(last: torch.Tensor) -> Iterator[tuple[torch.Tensor, ...]]:
+            """Rows drawn with replacement: x, a and ``last`` of each, and how often it came."""
+            draws = torch.randint(size, (settings.round_steps, min(settings.batch_size, size)))
+            for draw in draws:
+                rows, repeats = draw.unique(return_counts=True)
+                rows, repeats = rows.to(device), repeats.to(device, torch.float32)
+                yield *(table.index_select(1, rows).mT for table in (before, taken, last)), repeats
 
         for round_ in range(settings.rounds):
-            judge = _Discriminator(layers, after.shape[2], settings.hidden, device)
-            rival = weights.detach().clone().requires_grad_()
+            judge = Discriminator(layers, after.shape[2], settings.hidden, device)
+            rival = weights.clone()
             adversary = optimiser([rival, *judge.weights, *judge.biases], settings.learning_rate)
-            for _ in range(settings.round_steps if round_ else 0):  # The first one stays random.
-                x, a, following = sample(before, taken, after)
-                verdicts = judge(following)
-                own = _errors(weights.detach(), x, a, verdicts, settings.ridge)
-                adversary.minimise(_errors(rival, x, a, verdicts, settings.ridge) - own)
-            with torch.no_grad():  # It is fixed from here on, so it is evaluated only once.
-                targets = torch.cat([targets, judge(after.mT).mT], dim=2)
-            for _ in range(settings.round_steps):
-                x, a, verdicts = sample(before, taken, targets)
-                loss = _errors(weights, x, a, verdicts, settings.ridge)
-                learner.minimise(loss)
+            for x, a, following, repeats in batches_of(after) if round_ else ():  # First, random.
+                problem = x, a.contiguous(), judge.forward(following), repeats, settings.ridge
+                own, other = Regression(weights, *problem), Regression(rival, *problem)
+                adversary.step([other.gradient(), *judge.backward(own.slope - other.slope)])
+            # It is fixed from here on, so it is evaluated only once.
+            targets = torch.cat([targets, judge.forward(after.mT).mT], dim=2)
+            for x, a, verdicts, repeats in batches_of(targets):
+                own = Regression(weights, x, a.contiguous(), verdicts, repeats, settings.ridge)
+                learner.step([own.gradient()])
+
+        if old is not None and settings.neighbours:
+            # Layers that share a code then learn it once, and its noise averages out.
+            earlier = _earlier_means(old, settings.neighbours)[-layers:]
+            borrowed = tensors.upload(earlier * scaled, device)
+            keeps = _predicts_better(weights, borrowed, (before, taken, after), settings.ridge)
+            keeps[0] |= first == 0
+            weights = torch.where(keeps[:, None, None], weights, borrowed)
 
     no_bias = np.zeros(context.states, np.float32)
     decoders = [
         Linear(np.ascontiguousarray(w.T / scale), no_bias)
         for w, scale in zip(tensors.download(weights), scales, strict=True)
     ]
-    return tuple(decoders), float(tensors.download(loss)) / layers
+    return tuple(decoders), float(tensors.download(own.loss().mean()))

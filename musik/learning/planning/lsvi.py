@@ -65,11 +65,13 @@ def fit_lsvi(
     bonus: float,
     ceiling: float,
     centred: bool,
+    ridge: float,
 ) -> OptimisticValues:
     """Ridge regression of the reward plus the next layer's optimistic value.
 
     Bonuses add up over layers, so shrinking towards zero costs a rarely tried action more than its
     own bonus gives it. With ``centred``, the regression shrinks towards the mean target instead.
+    Shrinkage also compounds over layers, so its ``ridge`` may be less than the bonus's, which is 1.
     """
     rows, size = np.flatnonzero(batch.layer == layer), features.size
     targets = batch.reward[rows]
@@ -78,10 +80,11 @@ def fit_lsvi(
         targets = targets + np.where(batch.next_ended[rows], 0.0, onward)
     states, actions = _softmax(features, batch.obs[rows]), batch.action[rows]
     taken = np.eye(context.spaces.actions)[actions].T
-    inverse = np.linalg.inv((taken @ _outer(states)).reshape(-1, size, size) + np.eye(size))
+    gram = (taken @ _outer(states)).reshape(-1, size, size)
+    inverse = np.linalg.inv(gram + np.eye(size))
     prior = targets.mean() if centred and len(rows) else 0.0
     sums = taken @ (states * (targets - prior)[:, None])
-    weights = prior + np.einsum("ast,at->as", inverse, sums)
+    weights = prior + np.linalg.solve(gram + ridge * np.eye(size), sums[..., None])[..., 0]
     errors = (states * weights[actions]).sum(axis=1) - targets
     rule = OptimisticRule(features, weights, bonus**2 * inverse.reshape(len(inverse), -1), ceiling)
     return OptimisticValues(rule, float(errors @ errors) / max(len(rows), 1))
