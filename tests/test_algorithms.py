@@ -91,6 +91,8 @@ def test_musik_solves_the_lock_with_psdp():
         {"algorithm": "musik", "set": {"planner": "dp"}},
         {"algorithm": "musik-tab", "preset": "paper", "env_args": DISCRETE},
         {"set": {"planner": "psdp-network"}},
+        {"set": {"planner": "psdp-linear"}},
+        {"set": {"planner": "psdp-linear"}, "env_args": DISCRETE},
         {"set": {"planner": "psdp-tabular"}, "env_args": DISCRETE},
         {"set": {"decoder": "mlp"}},
         {"set": {"decoder": "worlds:two_layers"}},

@@ -81,6 +81,7 @@ ALGORITHM = Algorithm(
     {
         "tuned": HomerSettings(planner="dp", exploration="tuned"),
         "paper": HomerSettings(
+            planner="psdp-linear",
             reweight=False,
             restarts=2,
             search_steps=10_000,

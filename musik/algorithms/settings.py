@@ -32,7 +32,7 @@ class CoverSettings(NetworkSettings, SearchSettings, Settings):
     planner: str = setting(
         "psdp-decoder",
         "How to plan on the cover; `none` stops at the cover",
-        choices=("dp", "psdp-network", "psdp-decoder", "psdp-tabular", "none"),
+        choices=("dp", "psdp-network", "psdp-linear", "psdp-decoder", "psdp-tabular", "none"),
     )
     planning_share: float = setting(0.3, "Planner's part of the budget, unless it is given", high=1)
     balanced: bool = setting(True, "Take exploring actions in turn within each decoded state")

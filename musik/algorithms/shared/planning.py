@@ -3,6 +3,7 @@
 from musik.algorithms.interface import Data, Lab, Outcome, Rollout
 from musik.algorithms.settings import CoverSettings
 from musik.learning.decoders.forms import Constant, Decoder
+from musik.learning.planning.q_linear import fit_q_linear
 from musik.learning.planning.q_network import Greedy, fit_q_network
 from musik.learning.planning.values import Values, fit_backup, fit_returns
 from musik.learning.policies import Balanced, Cover
@@ -27,6 +28,8 @@ def psdp(lab: Lab, explored: Outcome, settings: CoverSettings) -> Cover:
         q: Greedy | Values
         if settings.planner == "psdp-network":
             q = lab.fit(("plan", h), fit_q_network, data, settings, heavy=True)
+        elif settings.planner == "psdp-linear":
+            q = lab.fit(("plan", h), fit_q_linear, data)
         else:  # With a state for each symbol the decoder is the identity: the tabular form.
             heavy = settings.trains_modules()
             q = lab.fit(("plan", h), fit_returns, data, settings, [decoder], heavy=heavy)

@@ -1,0 +1,26 @@
+"""PSDP's regression with HOMER's policy class: a linear function of x for each action."""
+
+import numpy as np
+
+from musik.learning.batch import Batch, Context, vectors
+from musik.learning.decoders.forms import Linear
+from musik.learning.planning.q_network import Greedy
+from musik.learning.policies import TableRule
+
+
+def fit_q_linear(context: Context, batch: Batch) -> Greedy:
+    """Least squares from x to the return, with a ridge as strong as one row."""
+    width, actions = context.spaces.width, context.spaces.actions
+    weights, squares = np.zeros((width, actions), np.float32), 0.0
+    bias = np.full(actions, batch.returns.min(initial=0.0), np.float32)  # For untried actions.
+    for action in np.unique(batch.action):
+        taken = batch.action == action
+        rows, returns = vectors(batch.obs[taken], width).astype(float), batch.returns[taken]
+        centre, mean = rows.mean(axis=0), returns.mean()
+        left, sizes, right = np.linalg.svd(rows - centre, full_matrices=False)
+        ridge = sizes @ sizes / rows.size or 1.0
+        weights[:, action] = slopes = (returns - mean) @ left * sizes / (sizes**2 + ridge) @ right
+        bias[action] = mean - centre @ slopes
+        squares += float((((rows - centre) @ slopes + mean - returns) ** 2).sum())
+    rule = TableRule(Linear(weights, bias), np.arange(actions)[None])
+    return Greedy(rule, squares / max(len(batch), 1))
