@@ -1,6 +1,8 @@
 """The real command on the Ray that it starts by itself, against a clean run in one process."""
 
+import asyncio
 import contextlib
+import itertools
 import os
 import signal
 from pathlib import Path
@@ -65,6 +67,16 @@ def test_a_lone_trial_on_a_slow_simulator_spreads_over_the_cores(cli, drivers, t
     assert worlds.most_at_once("spans") == 3
     spread, alone = (pd.read_parquet(f"{out}/layers")["loss"] for out in ("ray", "local"))
     assert list(spread) == list(alone)
+
+
+@pytest.mark.parametrize("order", list(itertools.permutations(range(3))))
+def test_the_latest_allowance_stands_in_whatever_order_they_arrive(order):
+    from musik.backends.ray.inbox import Allowance, Inbox
+
+    inbox = Inbox.__ray_actor_class__([])
+    for serial in order:
+        asyncio.run(inbox.allow(serial, Allowance(gpu_share=serial / 4), {"lone": serial + 1}))
+    assert asyncio.run(inbox.allowance("lone")) == Allowance(cores=3, gpu_share=0.5)
 
 
 def test_a_sweep_that_is_stopped_in_every_way_resumes_to_the_clean_rows(cli, drivers, tmp_path):

@@ -32,16 +32,20 @@ class Inbox:
     def __init__(self, terms: list[Any]) -> None:
         self._terms = terms
         self._reports: asyncio.Queue[Report] = asyncio.Queue(64)
-        self._usual, self._cores = Allowance(), dict[str, int]()
+        self._serial, self._usual, self._cores = -1, Allowance(), dict[str, int]()
         self._began: dict[str, tuple[str, float]] = {}
 
     async def terms(self) -> list[Any]:
         """Holds a reference, so that a node fetches them once however many workers it has."""
         return self._terms
 
-    async def allow(self, usual: Allowance, cores: dict[str, int]) -> None:
-        """From the driver: what trials may use, and which of them may use more cores."""
-        self._usual, self._cores = usual, cores
+    async def allow(self, serial: int, usual: Allowance, cores: dict[str, int]) -> None:
+        """From the driver: what trials may use, and which of them may use more cores.
+
+        Ray runs an async actor's calls in any order, so the highest ``serial`` stands.
+        """
+        if serial > self._serial:
+            self._serial, self._usual, self._cores = serial, usual, cores
 
     async def allowance(self, key: str, starting_on: str | None = None) -> Allowance:
         """For a trial."""

@@ -4,6 +4,7 @@ A task that waits for a CPU is all the demand that an autoscaler sees, and it en
 """
 
 import contextlib
+import itertools
 import logging
 import math
 import secrets
@@ -50,6 +51,7 @@ class RayBackend:
         self._cluster, self._reviewed = Admission(options, embedded), time.monotonic()
         self._flights: dict[Any, _Flight] = {}
         self._allowed: Any = None
+        self._serials = itertools.count()
         self._allow()
 
     def has_room(self) -> bool:
@@ -78,7 +80,7 @@ class RayBackend:
         allowed = Allowance(1, cluster.gpu_share, cluster.refused), shares
         if allowed != self._allowed:
             self._allowed = allowed
-            self._inbox.allow.remote(*allowed)
+            self._inbox.allow.remote(next(self._serials), *allowed)
 
     def _review(self) -> None:
         refused = self._cluster.refused
