@@ -1,5 +1,7 @@
 """Each algorithm learns what it should, and counts every episode."""
 
+from types import SimpleNamespace
+
 import gymnasium
 import numpy as np
 import pytest
@@ -7,6 +9,9 @@ import worlds
 
 import musik
 from musik.algorithms import ALGORITHMS, PRESETS
+from musik.learning.batch import Batch, Context
+from musik.learning.decoders.forms import Linear
+from musik.learning.planning.lsvi import fit_polished
 
 SEEDS = range(1, 6)
 DISCRETE = {"observations": "discrete"}
@@ -116,6 +121,22 @@ def test_every_variant_solves_a_short_lock_and_its_saved_policy_does_too(tmp_pat
 def test_briee_borrows_features_only_where_layers_share_a_code(rotation):
     options = {"set": {"until_solved": True, "layers_per_fit": 4}, "env_args": rotation}
     assert solved(6, 12_000, seeds=[1], algorithm="briee", **options) == 1
+
+
+@pytest.mark.parametrize("clusters_matter", [True, False])
+def test_polishing_mends_a_tilted_boundary_only_if_the_clusters_decide_what_follows(
+    clusters_matter,
+):
+    rng = np.random.default_rng(0)
+    obs, cluster = rng.normal(size=(600, 4)).astype(np.float32), rng.integers(2, size=600)
+    obs[:, 0] = 2 * cluster - 1 + obs[:, 0] / 10
+    tilted = Linear(np.array([[-1, 1], [-1, 1], [0, 0], [0, 0]], np.float32), np.zeros(2))
+    state, zeros = cluster if clusters_matter else tilted(obs), np.zeros(600, np.int64)
+    batch = Batch(zeros, obs, zeros * 0.0, np.eye(4)[state], zeros > 0, zeros)
+    context = Context(SimpleNamespace(width=4), 2, rng)
+    (polished,) = fit_polished(context, batch, 0, tilted).decoders
+    assert 0.7 < np.mean(tilted(obs) == cluster) < 0.9
+    assert np.mean(polished(obs) == state) in (0, 1)
 
 
 @pytest.mark.slow

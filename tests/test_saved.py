@@ -88,7 +88,7 @@ def test_a_folder_gives_the_policy_of_its_latest_run(tmp_path):
         "--algorithm musik",
         "--algorithm musik-tab --env-arg observations=discrete",
         "--algorithm briee --set episodes_per_layer=20 --set rounds=3 --set learning_rate=0.01 "
-        "--set bonus=0.2 --set neighbours=0 --set value_ridge=1",
+        "--set bonus=0.2 --set neighbours=0 --set value_ridge=1 --set polish=false",
         "--preset paper --set hidden=4 --set planner_hidden=4",
     ],
 )

@@ -11,7 +11,7 @@ from musik.algorithms.interface import Algorithm, Data, Fit, Lab, Outcome, Rollo
 from musik.algorithms.settings import Settings
 from musik.algorithms.shared.planning import TRANSITION
 from musik.learning.decoders.forms import Constant, Linear
-from musik.learning.planning.lsvi import fit_features, fit_lsvi
+from musik.learning.planning.lsvi import fit_features, fit_lsvi, fit_polished
 from musik.learning.policies import Cover, TableRule
 from musik.learning.settings import FeatureSettings
 from musik.settings import setting
@@ -29,6 +29,7 @@ class BrieeSettings(FeatureSettings, Settings):
     centred: bool = setting(True, "Shrink values towards their layer's mean, not towards zero")
     value_ridge: float = setting(1.0, "Penalty of the values' regression", low=1e-9, added=True)
     greedy_final: bool = setting(True, "Leave the bonus out of the final policy")
+    polish: bool = setting(False, "Refit that policy's features on their own states", added=True)
     layers_per_fit: int = setting(
         16, "Layers whose features are fitted as one batch", low=1, high=10**4
     )
@@ -51,6 +52,25 @@ def lsvi_ucb(
         following = lab.fit(("plan", h, *round_), fit_lsvi, *args, *shrinkage).rule
         policy = policy.after(following)
     return policy
+
+
+def exploit(
+    lab: Lab,
+    iteration: int,
+    buffers: Sequence[Data],
+    features: Sequence[Linear],
+    ceiling: float,
+    settings: BrieeSettings,
+) -> Outcome:
+    """The policy with no bonus, and its features. Exploration goes on with the game's own."""
+    if settings.polish:
+        fits = [
+            Fit(("polish", h, iteration), fit_polished, buffers[h], h, features[h])
+            for h in range(lab.horizon)
+        ]
+        features = [fit.decoders[0] for fit in lab.fit_all(fits)]
+    policy = lsvi_ucb(lab, (iteration, 0), 0, buffers, features, ceiling, settings)
+    return Outcome(decoders=dict(enumerate(features)), policy=policy)
 
 
 def briee(lab: Lab, settings: BrieeSettings) -> Outcome:
@@ -92,17 +112,19 @@ def briee(lab: Lab, settings: BrieeSettings) -> Outcome:
         ceiling = horizon * max(fit.reward_bound for fit in learned)
         known = buffers, features, ceiling, settings
         last = iteration == iterations - 1
-        bonus = 0 if settings.greedy_final and last else settings.bonus * ceiling
-        policy = lsvi_ucb(lab, (iteration,), bonus, *known)
+        if last and settings.greedy_final:
+            return exploit(lab, iteration, *known)
+        policy = lsvi_ucb(lab, (iteration,), settings.bonus * ceiling, *known)
         if lab.note_due and not last:  # What it would return, were the budget to end here.
-            lab.note(lsvi_ucb(lab, (iteration, 0), 0, *known) if settings.greedy_final else policy)
+            greedy = exploit(lab, iteration, *known).policy if settings.greedy_final else None
+            lab.note(greedy or policy)
     return Outcome(decoders=dict(enumerate(features)), policy=policy)
 
 
 ALGORITHM = Algorithm(
     briee,
     {
-        "tuned": BrieeSettings(neighbours=4, value_ridge=0.05),
+        "tuned": BrieeSettings(neighbours=4, value_ridge=0.05, polish=True),
         "paper": BrieeSettings(
             rounds=30,
             round_steps=64,

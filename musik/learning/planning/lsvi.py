@@ -7,9 +7,12 @@ import numpy as np
 
 from musik.learning.batch import Batch, Context
 from musik.learning.decoders.forms import Linear
+from musik.learning.decoders.proposals import clustering, ridge
 from musik.learning.policies import Rule
 from musik.learning.settings import FeatureSettings
 from musik.records import record
+
+_MARGIN = 3  # A refit may lose the error of this many average rows.
 
 
 def _softmax(features: Linear, observations: np.ndarray) -> np.ndarray:
@@ -65,13 +68,13 @@ def fit_lsvi(
     bonus: float,
     ceiling: float,
     centred: bool,
-    ridge: float,
+    penalty: float,
 ) -> OptimisticValues:
     """Ridge regression of the reward plus the next layer's optimistic value.
 
     Bonuses add up over layers, so shrinking towards zero costs a rarely tried action more than its
     own bonus gives it. With ``centred``, the regression shrinks towards the mean target instead.
-    Shrinkage also compounds over layers, so its ``ridge`` may be less than the bonus's, which is 1.
+    Shrinkage also compounds over layers, so ``penalty`` may be less than the bonus's, which is 1.
     """
     rows, size = np.flatnonzero(batch.layer == layer), features.size
     targets = batch.reward[rows]
@@ -84,7 +87,7 @@ def fit_lsvi(
     inverse = np.linalg.inv(gram + np.eye(size))
     prior = targets.mean() if centred and len(rows) else 0.0
     sums = taken @ (states * (targets - prior)[:, None])
-    weights = prior + np.linalg.solve(gram + ridge * np.eye(size), sums[..., None])[..., 0]
+    weights = prior + np.linalg.solve(gram + penalty * np.eye(size), sums[..., None])[..., 0]
     errors = (states * weights[actions]).sum(axis=1) - targets
     rule = OptimisticRule(features, weights, bonus**2 * inverse.reshape(len(inverse), -1), ceiling)
     return OptimisticValues(rule, float(errors @ errors) / max(len(rows), 1))
@@ -108,3 +111,27 @@ def fit_features(
 
     bound = max(float(batch.reward.max(initial=1.0)) for batch in batches)
     return Features(*minimax.play(context, settings, first, warm, batches), bound)
+
+
+def fit_polished(context: Context, batch: Batch, layer: int, features: Linear) -> Features:
+    """Refit a layer's features to their own states, unless that predicts what followed worse.
+
+    The game places a boundary by the few rows whose action mattered, and a plan without a bonus
+    loses value at each row that it misplaces. The refit uses every row.
+    """
+    rows, width = np.flatnonzero(batch.layer == layer), context.spaces.width
+    if batch.obs.ndim == 1 or width > min(len(rows) / 2, clustering.MAX_COVARIANCE_WIDTH):
+        return Features((features,), 0.0, 1.0)
+    before, ended, reward = batch.obs[rows], batch.next_ended[rows, None], batch.reward[rows, None]
+    after = batch.next_obs[rows] * ~ended
+    after = np.hstack([after / (after.std() or 1), ended, reward / max(np.abs(reward).max(), 1)])
+
+    def loss(decoder: Linear) -> float:
+        """Of a table over actions and states, for each degree of freedom that it leaves."""
+        cells = batch.action[rows] * decoder.size + decoder(before)
+        return float((ridge.centred(after, cells) ** 2).sum()) / max(len(rows) - len(set(cells)), 1)
+
+    refits = clustering.polish(before, [features], features.size, context.rng)
+    best = min((refit.decoder for refit in refits if refit.separated), key=loss, default=features)
+    best = features if loss(features) * (1 + _MARGIN / len(rows)) < loss(best) else best
+    return Features((best,), loss(best), 1.0)
