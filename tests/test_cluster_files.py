@@ -218,6 +218,7 @@ def test_shellcheck_passes_every_script():
 
 @linux
 @pytest.mark.ray
+@pytest.mark.slow
 def test_plain_hosts_finish_a_sweep(site):
     address, small = free_address(), "--object-store-memory=100000000"
     # The head has no core, so the sweep can only finish on the worker.
@@ -293,6 +294,7 @@ def test_node_offers_only_the_cores_it_may_use(site):
 
 @linux
 @pytest.mark.ray
+@pytest.mark.slow
 def test_slurm_job_finishes_a_sweep(site):
     # --gpu-share is refused unless the second node has joined with its (logical) GPU.
     grant = {"SLURM_CPUS_ON_NODE": "1", "SLURM_MEM_PER_NODE": "400"}

@@ -57,6 +57,7 @@ def test_one_core_gives_the_local_rows_with_every_job_sent_out(cli, drivers):
     assert_same_results("ray", "local")
 
 
+@pytest.mark.slow
 def test_a_lone_trial_on_a_slow_simulator_spreads_over_the_cores(cli, drivers, tmp_path):
     line = "run --horizon 4 --episodes 1600 --env worlds:waiting --env-arg wait=0.01 --env-arg"
     driver = drivers.start(

@@ -255,6 +255,7 @@ def test_an_address_where_nothing_listens_is_refused(cli):
     assert "HOST:PORT" in cli(f"{TINY} --out out --address ray://127.0.0.1:1").err
 
 
+@pytest.mark.slow
 def test_a_port_that_is_not_rays_is_given_up_on(drivers):
     with socket.create_server(("127.0.0.1", 0)) as silent:
         line = f"{TINY} --out out --address 127.0.0.1:{silent.getsockname()[1]}"

@@ -153,6 +153,7 @@ def test_reward_free_covers_reach_every_state_and_serve_a_planner(cli):
     assert json.loads(result.out)["solved"], result.err
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_the_square_of_the_states():
     tracemalloc.start()
     try:
@@ -219,6 +220,7 @@ def test_no_image_of_the_maze_recurs_yet_each_shows_its_state():
     assert env.dynamics.optimal_return()[0] == pytest.approx(5.558, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_it_solves_a_small_maze_from_pixels():
     row = online(10, 500, env="maze", env_args={"side": 3, "distractors": 2})
     assert row["solved"]
