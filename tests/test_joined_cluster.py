@@ -1,6 +1,7 @@
 """--address, on a real cluster of several nodes that are all on this machine's loopback."""
 
 import contextlib
+import os
 import secrets
 import shutil
 import signal
@@ -110,6 +111,25 @@ def test_missing_resources_and_other_versions_are_refused(site, drivers, tmp_pat
     mismatched = site.start(drivers, f"{TINY} --out c")
     assert "needs a GPU, and no node has one" in without_gpu.finish(2)
     assert "has scipy 0.1 (the driver has" in mismatched.finish(2)
+
+
+def test_a_node_that_dies_while_it_is_checked_does_not_stop_the_sweep(site, drivers, tmp_path):
+    packages = other_scipy(tmp_path)
+    (pipe,) = tmp_path.glob("packages/*/METADATA")
+    pipe.unlink()
+    os.mkfifo(pipe)  # The check stays in the middle of reading it.
+
+    def being_read():
+        with contextlib.suppress(OSError):
+            return os.fdopen(os.open(pipe, os.O_WRONLY | os.O_NONBLOCK), "w")
+
+    site.add(num_cpus=1)
+    doomed = site.add(packages, num_cpus=1)
+    driver = site.start(drivers, f"{TINY} --out out")
+    with driver.wait_for(being_read):
+        site.remove(doomed)
+        assert "has left" in driver.finish(0)
+    assert list(pd.read_parquet(tmp_path / "out/trials")["status"]) == ["ok", "ok"]
 
 
 def test_code_and_data_reach_nodes_that_come_and_go(site, drivers, tmp_path):

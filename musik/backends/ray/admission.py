@@ -35,6 +35,10 @@ def _probe() -> Callable[..., Any]:
     return probe
 
 
+def _alive() -> dict[str, Any]:
+    return {node["NodeID"]: node for node in ray.nodes() if node["Alive"]}
+
+
 def _silence(address: str) -> str:
     here, own_id = ray.util.get_node_ip_address(), ray.get_runtime_context().get_node_id()
     own = next(node for node in ray.nodes() if node["NodeID"] == own_id)
@@ -44,7 +48,8 @@ def _silence(address: str) -> str:
         f"{_ANSWER_SECONDS:g} s. A firewall must let every node reach every other, and not only "
         f"the head's port. On {here}, open TCP ports {own['NodeManagerPort']} (node manager), "
         f"{own['ObjectManagerPort']} (object manager) and Ray's worker ports, 10002-19999 by "
-        f"default (the driver has {', '.join(map(str, sorted(ports)))}); on the others, their own"
+        f"default (the driver has {', '.join(map(str, sorted(ports)))}); on the others, their own. "
+        "If the node has only just gone down, Ray drops it within about a minute"
     )
 
 
@@ -81,7 +86,7 @@ class Admission:
 
     def review(self, starting: bool = False) -> None:
         """Check the nodes that are new. At the start, a cluster that falls short is bad input."""
-        alive = {node["NodeID"]: node for node in ray.nodes() if node["Alive"]}
+        alive = _alive()
         for name in self._addresses.keys() - alive.keys():
             log.warning("node %s has left; its work is being redone", self._addresses.pop(name))
             self._probes.pop(name, None)
@@ -102,6 +107,9 @@ class Admission:
                 problem = _problem(probe, address)
             elif name not in self.refused and time.monotonic() - began >= _ANSWER_SECONDS:
                 problem = _silence(address) if address != ray.util.get_node_ip_address() else None
+            if problem and name not in _alive():  # Ray lists a dead node until it has noticed.
+                self.review(starting)
+                return
             if problem and starting:
                 raise InputError(problem)
             if problem:
