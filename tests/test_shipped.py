@@ -106,6 +106,15 @@ def test_an_iterative_curve_is_published_with_its_points_and_no_panel_is_empty(c
     assert [text.get_text() for text in ours.get_legend().texts] == ["MusIK", "BRIEE"]
 
 
+def test_an_unsolved_curve_is_drawn_as_a_bound_and_has_no_slope(small):
+    musik.run_trial(10, 100, env="comblock-distractors", out="lost")
+    table = published.summary(published.load() | published.measured_in(Path("lost")))
+    _, panel = published.draw(table).axes
+    assert [text.get_text() for text in panel.get_legend().texts] == ["MusIK: no seed solved"]
+    (bound,) = (line for line in panel.lines if line.get_marker() == "^")
+    assert bound.get_xydata().tolist() == [[10, 100]]
+
+
 @pytest.mark.parametrize(
     ("line", "message"),
     [

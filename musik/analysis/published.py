@@ -31,11 +31,11 @@ _PANELS = {
     "tuned": Panel("Tuned recipes", "tuned", "comblock"),
     "distractors": Panel("Tuned, with 16 distractor bits", "tuned", "comblock-distractors"),
 }
-# Where MusIK and HOMER tie, the dashes let both be seen.
+# Where MusIK and HOMER tie, dashes and a smaller dot let both be seen.
 _LOOKS = {
-    "musik-comp": ("MusIK", figures.PALETTE[0], "-"),
-    "homer": ("HOMER", figures.PALETTE[1], "--"),
-    "briee": ("BRIEE", figures.PALETTE[2], "-"),
+    "musik-comp": ("MusIK", figures.PALETTE[0], "-", 7),
+    "homer": ("HOMER", figures.PALETTE[1], "--", 3.5),
+    "briee": ("BRIEE", figures.PALETTE[2], "-", 5),
 }
 CURVES = {
     "musik-comp-paper": ("paper", "paper-short", "paper-more-planning"),
@@ -132,7 +132,10 @@ def summary(measured: dict[str, Measured]) -> pd.DataFrame:
     return pd.concat(parts, ignore_index=True)
 
 
-def _label(name: str, row: pd.Series) -> str:
+def _label(name: str, rows: pd.DataFrame) -> str:
+    if not rows["solved"].any():
+        return f"{name}: no seed solved"
+    row = rows.iloc[0]
     slope = f" {row['slope']:.2f}" * pd.notna(row["slope"])
     interval = f" ({row['slope_low']:.2f}–{row['slope_high']:.2f})" * pd.notna(row["slope_low"])
     return name + slope + interval
@@ -142,8 +145,8 @@ def _draw_panel(ax: Axes, table: pd.DataFrame, panel: str) -> None:
     figures.quiet(ax).set(xlabel="Horizon H")
     ax.set_title(_PANELS[panel].title, fontsize=11, loc="left")
     lines = [
-        figures.draw_median(ax, rows, colour, _label(name, rows.iloc[0]), dashes)
-        for algorithm, (name, colour, dashes) in _LOOKS.items()
+        figures.draw_median(ax, rows, colour, _label(name, rows), dashes, dot)
+        for algorithm, (name, colour, dashes, dot) in _LOOKS.items()
         if len(rows := table[table["series"] == f"{algorithm}-{panel}"])
     ]
     ends = np.array([table["horizon"].min(), table["horizon"].max()])

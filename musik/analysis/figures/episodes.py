@@ -45,7 +45,9 @@ def _mark(
         ax.plot(x[chosen], y[chosen], marker, color=colour, mfc="white", ms=1.4 * size)
 
 
-def draw_median(ax: Axes, rows: pd.DataFrame, colour: str, label: str, dashes: str = "-") -> Line2D:
+def draw_median(
+    ax: Axes, rows: pd.DataFrame, colour: str, label: str, dashes: str = "-", dot: float = 5
+) -> Line2D:
     """One series of :func:`episodes_to_optimal`: its median, with its interval as a band."""
     x, low, high = rows["horizon"], rows["median_low"], rows["median_high"]
     ax.fill_between(x, low, high, color=colour, alpha=0.16, lw=0)
@@ -53,7 +55,7 @@ def draw_median(ax: Axes, rows: pd.DataFrame, colour: str, label: str, dashes: s
         ax.vlines(x, low, high, color=colour, alpha=0.16, lw=14)
     (line,) = ax.plot(x, rows["median"], color=colour, label=label, lw=1.8, ls=dashes)
     bounded = rows["median_is_lower_bound"], rows["median_is_upper_bound"]
-    _mark(ax, x, rows["median"], *bounded, colour, 5)
+    _mark(ax, x, rows["median"], *bounded, colour, dot)
     for row in rows[(rows["solved"] < rows["seeds"]) | (rows.get("unsettled", 0) > 0)].itertuples():
         near = [t.xy for t in ax.texts if hasattr(t, "xy") and t.xy[0] == row.horizon]
         stacked = sum(abs(np.log(y / row.median)) < 0.15 for _, y in near)
