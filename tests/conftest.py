@@ -27,10 +27,15 @@ class Result(NamedTuple):
     err: str
 
 
-@pytest.fixture
-def cli(capsys, tmp_path, monkeypatch):
-    """The command, run in this process from an empty folder. Further words stay whole."""
+@pytest.fixture(autouse=True)
+def empty_folder(tmp_path, monkeypatch):
+    """Each test runs in one, so that none writes into the checkout."""
     monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
+def cli(capsys):
+    """The command, run in this process. Further words stay whole."""
 
     def run(line, *words):
         try:
