@@ -72,6 +72,14 @@ def test_each_published_seed_has_a_trial_that_its_curves_specs_start_with_today(
     assert rows["trial_id"].isin(planned).groupby([rows["horizon"], rows["seed"]]).any().all()
 
 
+@pytest.mark.parametrize("name", ["musik-comp-paper", "homer-paper"])
+def test_each_searched_seed_of_a_published_recipe_has_a_failure_just_below_it(name):
+    trials = published.load()[name].trials.query("horizon <= 25")
+    for _, own in trials.groupby(["horizon", "seed"]):
+        least = own["episodes"][own["solved"]].min()
+        assert own["episodes"][~own["solved"]].between(least / 1.3, least).any()
+
+
 @pytest.fixture
 def small(cli, tmp_path, monkeypatch):
     """Shipped folders of our own, with one published trial."""
