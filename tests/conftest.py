@@ -28,14 +28,15 @@ class Result(NamedTuple):
 
 
 @pytest.fixture(autouse=True)
-def empty_folder(tmp_path, monkeypatch):
-    """Each test runs in one, so that none writes into the checkout."""
-    monkeypatch.chdir(tmp_path)
+def away_from_the_checkout(tmp_path_factory, monkeypatch):
+    """Not in ``tmp_path``: the tests of cluster files end every process that works there."""
+    monkeypatch.chdir(tmp_path_factory.mktemp("cwd"))
 
 
 @pytest.fixture
-def cli(capsys):
-    """The command, run in this process. Further words stay whole."""
+def cli(capsys, tmp_path, monkeypatch):
+    """The command, run in this process from an empty folder. Further words stay whole."""
+    monkeypatch.chdir(tmp_path)
 
     def run(line, *words):
         try:
