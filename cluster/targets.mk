@@ -59,7 +59,7 @@ kuberay-delete: ## Delete the KubeRay cluster, and keep its results volume
 	kubectl delete -f cluster/kuberay.yaml
 
 cluster-check: $(VENV) ## Check the launch files, offline
-	$(BIN)/pytest tests/test_cluster_files.py
+	$(BIN)/pytest tests/backends/test_cluster_files.py
 
 test-cluster: $(VENV) ## Test on two hosts and a real Slurm, in network namespaces (needs root)
 	$(BIN)/pytest -m cluster -rs
