@@ -12,7 +12,7 @@ from musik.errors import BudgetSpent, InputError, MusikError
 from musik.version import VERSION as __version__
 
 if TYPE_CHECKING:
-    from musik.algorithms.own import Lab
+    from musik.algorithms.own.lab import Lab
     from musik.analysis.report.write import write_report
     from musik.analysis.tables import (
         episodes_to_optimal,
@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from musik.sweep.api import run_sweep, run_trial
 
 _MODULES = {
-    "musik.algorithms.own": ("Lab",),
+    "musik.algorithms.own.lab": ("Lab",),
     "musik.analysis.report.write": ("write_report",),
     "musik.analysis.tables": (
         "episodes_to_optimal",

@@ -1,16 +1,11 @@
-"""A user's own algorithm, ``--algorithm module:name``. ``musik.Lab`` is a public promise."""
+"""The Lab as a user's algorithm sees it. ``musik.Lab`` is a public promise."""
 
 import contextlib
 import copy
-import dataclasses
-import functools
-import inspect
 import itertools
-import math
 import os
 import sys
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 from typing import Any, NamedTuple, NoReturn
 
 import gymnasium
@@ -18,16 +13,11 @@ import numpy as np
 
 from musik import imports, seeding
 from musik.algorithms import interface
-from musik.algorithms.settings import Settings
-from musik.arrays import as_array
-from musik.errors import InputError, MusikError
+from musik.algorithms.own.policy import Act, Arrays, FunctionRule, Weights, reference_of, shaped
+from musik.errors import MusikError
 from musik.learning.batch import Batch, Context
-from musik.learning.policies import Cover, Rule
-from musik.records import record
-from musik.settings import setting
+from musik.learning.policies import Cover
 
-Weights = dict[str, np.ndarray]
-Act = Callable[[Weights, np.ndarray, int, np.random.Generator], np.ndarray]
 _FIELDS = ("episode", "layer", "obs", "reward", "next_obs", "next_ended")
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS")
 
@@ -44,66 +34,14 @@ class StepRows(NamedTuple):
     ended: np.ndarray
 
 
-def _shaped(rows: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    return rows.reshape(len(rows), *shape) if shape else rows
-
-
-@record("own-arrays")
-@dataclass(frozen=True, eq=False)
-class _Arrays:
-    arrays: Weights
-    loss: float = 0.0
-
-    @classmethod
-    def of(cls, given: object, what: str) -> "_Arrays":
-        """A copy, so that what the user changes later is not what was stored."""
-        if isinstance(given, dict) and all(isinstance(key, str) for key in given):
-            arrays = {key: as_array(value).copy() for key, value in given.items()}
-            if all(array.dtype.kind in "biuf" for array in arrays.values()):
-                return cls(arrays)
-        raise MusikError(f"{what} must be a dict of NumPy arrays of numbers, with names for keys")
-
-
-@record("own-rule")
-@dataclass(frozen=True, eq=False)
-class _FunctionRule(Rule):
-    function: str
-    weights: _Arrays
-    layer: int
-    actions: int
-    shape: tuple[int, ...] = ()
-
-    def act(self, observations: np.ndarray, index: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        rng = np.random.default_rng([self.layer, *index[:2].tolist()])  # Members are drawn.
-        act = imports.resolve(self.function)
-        chosen = as_array(
-            act(self.weights.arrays, _shaped(observations, self.shape), self.layer, rng)
-        )
-        valid = chosen.shape == index.shape and chosen.dtype.kind in "iu"
-        if not valid or ((chosen < 0) | (chosen >= self.actions)).any():
-            raise MusikError(
-                f"{self.function} must return a whole number from 0 to {self.actions - 1} "
-                "for each observation"
-            )
-        return chosen.astype(np.int64), index
-
-
-def _reference(function: object) -> str:
-    if not (reference := imports.importable(function)):
-        raise MusikError(
-            f"{function!r} must be defined at the top of a module that can be imported"
-        )
-    return reference
-
-
-def _rows(context: Context, batch: Batch) -> _Arrays:
+def _rows(context: Context, batch: Batch) -> Arrays:
     last = batch.reward, batch.next_obs, batch.next_ended
-    return _Arrays(StepRows(batch.episode, batch.layer, batch.obs, batch.action, *last)._asdict())
+    return Arrays(StepRows(batch.episode, batch.layer, batch.obs, batch.action, *last)._asdict())
 
 
-def _call(context: Context, function: str, args: tuple[Any, ...]) -> _Arrays:
+def _call(context: Context, function: str, args: tuple[Any, ...]) -> Arrays:
     result = imports.resolve(function)(context.rng, context.device, *copy.deepcopy(args))
-    return _Arrays.of(result, f"what {function} returns")
+    return Arrays.of(result, f"what {function} returns")
 
 
 class PluginLab:
@@ -147,9 +85,9 @@ class PluginLab:
         return self._lab.make_env()
 
     def _policy(self, act: Act, weights: Weights) -> Cover:
-        name, kept = _reference(act), _Arrays.of(weights, "a policy's weights")
+        name, kept = reference_of(act), Arrays.of(weights, "a policy's weights")
         rules = (
-            _FunctionRule(name, kept, h, self.actions, self._shape) for h in range(self.horizon)
+            FunctionRule(name, kept, h, self.actions, self._shape) for h in range(self.horizon)
         )
         return Cover(tuple(rules), size=2**31)
 
@@ -159,15 +97,15 @@ class PluginLab:
         data = self._lab.collect(position := ("collect", 0, next(self._calls)), rollout, episodes)
         rows = StepRows(**copy.deepcopy(self._lab.fit(position, _rows, data).arrays))
         return rows._replace(
-            observation=_shaped(rows.observation, self._shape),
-            next_observation=_shaped(rows.next_observation, self._shape),
+            observation=shaped(rows.observation, self._shape),
+            next_observation=shaped(rows.next_observation, self._shape),
             ended=rows.ended | (rows.layer == self.horizon - 1),
         )
 
     def fit(self, function: Callable[..., Weights], *args: Any) -> Weights:
         """``function(rng, device, *args)``, run by a trainer and kept in checkpoints."""
         position = "fit", 0, next(self._calls)
-        fitted = self._lab.fit(position, _call, _reference(function), args, heavy=True)
+        fitted = self._lab.fit(position, _call, reference_of(function), args, heavy=True)
         return copy.deepcopy(fitted.arrays)
 
     def note(self, act: Act, weights: Weights) -> None:
@@ -196,7 +134,7 @@ def _one_thread() -> Iterator[None]:
         yield
 
 
-def _learn(
+def learn_with(
     reference: str, keys: tuple[str, ...], inner: interface.Lab, chosen: Any
 ) -> interface.Outcome:
     lab, learn = PluginLab(inner), imports.resolve(reference)
@@ -205,31 +143,3 @@ def _learn(
     if not (isinstance(policy, tuple) and len(policy) == 2):
         raise MusikError(f"{reference} must return its final policy, as (act, weights)")
     return interface.Outcome(policy=lab._policy(*policy))
-
-
-@functools.lru_cache(maxsize=64)
-def _described(reference: str, function: Callable[..., Any]) -> interface.Algorithm:
-    parameters, fields = list(inspect.signature(function).parameters.values()), []
-    for each in parameters[1:]:
-        if not isinstance(each.default, bool | int | float | str) or callable(
-            getattr(Settings, each.name, None)
-        ):
-            raise InputError(
-                f"algorithm {reference}: {each.name} cannot be a setting. After the lab, each "
-                "argument needs a default that is a number, a boolean or text"
-            )
-        fields.append((each.name, Any, setting(each.default, "", low=-math.inf)))
-    if not parameters:
-        raise InputError(f"algorithm {reference}: it must take the lab as its first argument")
-    chosen = dataclasses.make_dataclass("OwnSettings", fields, bases=(Settings,), frozen=True)()
-    return interface.Algorithm(
-        functools.partial(_learn, reference, tuple(name for name, *_ in fields)),
-        {"tuned": chosen, "paper": chosen},
-        datasets=lambda *_: 0,
-        keeps_data=lambda settings: False,
-    )
-
-
-def described(reference: str) -> interface.Algorithm:
-    """The algorithm that ``module:name`` names. Its keyword defaults are its settings."""
-    return _described(reference, imports.resolve(reference))
