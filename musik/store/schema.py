@@ -39,6 +39,7 @@ SCHEMAS = {
             ("return_low", _FLOAT),
             ("return_high", _FLOAT),
             ("diagnosis", _TEXT),
+            ("notes", _TEXT),
         ]
     ),
     "layers": pa.schema(
@@ -68,7 +69,7 @@ SCHEMAS = {
         ]
     ),
 }
-_SINCE_FORMAT_2 = {"trials": ("return_low", "return_high", "diagnosis")}
+_ADDED_LATER = {"trials": ("return_low", "return_high", "diagnosis", "notes")}
 
 
 def schema_of(name: str, columns: list[str] | None) -> pa.Schema:
@@ -80,7 +81,7 @@ def migrate(name: str, table: pa.Table, schema: pa.Schema) -> pa.Table:
     """A file of the table ``name``, from any format, in today's ``schema``. Newer ones are null."""
     if table.schema.equals(schema):
         return table
-    for column in _SINCE_FORMAT_2.get(name, ()):
+    for column in _ADDED_LATER.get(name, ()):
         if column in schema.names and column not in table.schema.names:
             table = table.append_column(column, pa.nulls(len(table), schema.field(column).type))
     return table.select(schema.names).cast(schema)

@@ -71,6 +71,7 @@ def _trial_row(trial: Trial, result: Result) -> Row:
         "error": result.failure and result.failure.message,
         "wall_seconds": result.seconds,
         "config": trial.config(),
+        "notes": "\n".join(sorted({*trial.warnings, *result.notes})) or None,
     }
 
 
