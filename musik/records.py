@@ -13,7 +13,7 @@ import numpy as np
 
 from musik.errors import InputError
 
-FORMAT = 3
+FORMAT = 4
 T = TypeVar("T")
 _CLASSES: dict[str, type] = {}
 _NAMES: dict[type, str] = {}

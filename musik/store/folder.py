@@ -10,7 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from os import PathLike
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -22,7 +22,10 @@ from musik.store.files import PARTIAL, atomic
 from musik.store.schema import SCHEMAS, Row, migrate, schema_of
 from musik.version import package_versions
 
-FORMAT = 3
+if TYPE_CHECKING:
+    import pandas as pd
+
+FORMAT = 4
 # A file without rows, so that a table can be read from the start. Its name sorts first, since
 # Parquet readers take a folder's columns from its first file, and older files lack some.
 _COLUMNS = "0-columns"
@@ -42,10 +45,22 @@ class Status(NamedTuple):
         return cls(row["status"] == "ok", row["solved"])
 
 
+def _for_pandas(name: str) -> str:
+    """Has pandas read booleans as nullable ones. With a null, they would be Python objects."""
+    columns = [
+        {"name": field.name, "field_name": field.name, "pandas_type": "bool", "metadata": None}
+        | {"numpy_type": "boolean"}
+        for field in SCHEMAS[name]
+        if field.type == pa.bool_()
+    ]
+    return json.dumps({"index_columns": [], "column_indexes": [], "columns": columns})
+
+
 def table_file(name: str, stem: str, rows: Sequence[Row]) -> dict[str, bytes]:
     """A file of the table ``name``, for :meth:`Store.write`. Workers make these for the driver."""
     about = json.dumps({"format_version": FORMAT, "package_versions": package_versions()})
-    table = pa.Table.from_pylist(list(rows), SCHEMAS[name].with_metadata({"musik": about}))
+    metadata = {"musik": about, "pandas": _for_pandas(name)}
+    table = pa.Table.from_pylist(list(rows), SCHEMAS[name].with_metadata(metadata))
     file = pa.BufferOutputStream()
     pq.write_table(
         table, file, compression="zstd", write_statistics=False, write_page_checksum=True
@@ -219,6 +234,13 @@ class Store:
             if number % _MERGED == 0:
                 tables[-_MERGED:] = [pa.concat_tables(tables[-_MERGED:]).combine_chunks()]
         return pa.concat_tables(tables).combine_chunks()
+
+    def frame(
+        self, name: str, columns: list[str] | None = None, min_rows: int = 0
+    ) -> "pd.DataFrame":
+        """:meth:`table` as a DataFrame, whose ``solved`` is a nullable boolean."""
+        table = self.table(name, columns, min_rows)
+        return table.replace_schema_metadata({"pandas": _for_pandas(name)}).to_pandas()
 
     def statuses(self, repair: bool) -> dict[str, Status]:
         """The trials that are whole. With ``repair``, damaged files move to ``damaged/``."""

@@ -40,6 +40,8 @@ SCHEMAS = {
             ("return_high", _FLOAT),
             ("diagnosis", _TEXT),
             ("notes", _TEXT),
+            ("problem_version", _TEXT),
+            ("algorithm_version", _TEXT),
         ]
     ),
     "layers": pa.schema(
@@ -69,7 +71,12 @@ SCHEMAS = {
         ]
     ),
 }
-_ADDED_LATER = {"trials": ("return_low", "return_high", "diagnosis", "notes")}
+_ADDED_LATER = {
+    "trials": (
+        *("return_low", "return_high", "diagnosis"),
+        *("notes", "problem_version", "algorithm_version"),
+    )
+}
 
 
 def schema_of(name: str, columns: list[str] | None) -> pa.Schema:

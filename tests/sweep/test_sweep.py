@@ -47,7 +47,7 @@ def test_a_grid_has_every_combination_with_the_contracts_columns(tmp_path):
     assert {json.loads(config)["settings"]["margin"] for config in stored["config"]} == {5, 6}
     assert set(pd.read_parquet(tmp_path / "layers")["trial_id"]) == set(stored["trial_id"])
     marker = json.loads((tmp_path / "store.json").read_text())
-    assert marker["format_version"] == 3
+    assert marker["format_version"] == 4
     assert marker["package_versions"][0]["musik"] == musik.__version__
 
 
