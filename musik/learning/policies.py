@@ -1,7 +1,7 @@
 """Policies and covers. All of them run on the paper's index-passing executor (alg:gen)."""
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,12 +10,48 @@ from musik.learning.decoders.forms import Decoder
 from musik.records import record
 
 
+@dataclass
+class Situation:
+    """What a policy has beside its observations. One lasts through a batch of episodes.
+
+    Attributes:
+        rng: The only source of randomness that a policy may use.
+        allowed: ``[episode, action]``, as the masks are now. It is None where there is no mask.
+        memory: The policy's own, and empty at first. An episode keeps its row at every layer,
+            even after it has ended.
+    """
+
+    rng: np.random.Generator
+    allowed: np.ndarray | None = None
+    memory: dict[str, Any] = field(default_factory=dict)
+
+
 class Rule:
-    """What a family of policies does at one layer. An index says which of the family is acting."""
+    """What a family of policies does at one layer. An index says which of the family is acting.
+
+    A rule that is a function of the observation defines :meth:`act`. One that draws at random,
+    remembers or reads the mask defines :meth:`act_in`, which is what every executor calls.
+    """
+
+    @property
+    def draws(self) -> bool:
+        """Whether it may draw at random."""
+        return False
+
+    @property
+    def remembers(self) -> bool:
+        """Whether its action may depend on earlier layers, through the situation's memory."""
+        return False
 
     def act(self, observations: np.ndarray, index: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The actions, and the index to act under at the next layer."""
         raise NotImplementedError
+
+    def act_in(
+        self, situation: Situation, observations: np.ndarray, index: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """As :meth:`act`, with a generator, the mask and a memory."""
+        return self.act(observations, index)
 
 
 @record("table-rule")
@@ -75,12 +111,26 @@ class Cover:
     shares: np.ndarray | None = None
 
     def act(
-        self, step: int, observations: np.ndarray, members: np.ndarray, index: np.ndarray
+        self,
+        step: int,
+        observations: np.ndarray,
+        members: np.ndarray,
+        index: np.ndarray,
+        situation: Situation,
     ) -> tuple[np.ndarray, np.ndarray]:
         """Apply rule ``step``. ``index`` is the last call's, or ``members`` at first."""
-        return self.rules[step].act(
-            observations, index if self.routes is None else self.routes[step].take(members)
-        )
+        index = index if self.routes is None else self.routes[step].take(members)
+        return self.rules[step].act_in(situation, observations, index)
+
+    @property
+    def draws(self) -> bool:
+        """Whether any of its rules may draw at random."""
+        return any(rule.draws for rule in self.rules)
+
+    @property
+    def remembers(self) -> bool:
+        """Whether any of its rules keeps a memory."""
+        return any(rule.remembers for rule in self.rules)
 
     def then(self, rule: Rule, prefixes: np.ndarray, shares: np.ndarray | None = None) -> "Cover":
         """Member j of the result follows our ``prefixes[j]``, then ``rule`` under index j."""

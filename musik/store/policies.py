@@ -18,7 +18,7 @@ from musik.envs.actions import permitted
 from musik.envs.spaces import Spaces
 from musik.errors import InputError, describe
 from musik.learning.decoders.forms import Decoder
-from musik.learning.policies import Cover
+from musik.learning.policies import Cover, Situation
 from musik.store.folder import Store
 
 Folder = str | PathLike[str]
@@ -42,13 +42,19 @@ def most_visited(graph: np.ndarray) -> np.ndarray:
 
 
 class Policy:
-    """A learned policy for layers 0 to ``horizon`` − 1."""
+    """A learned policy for layers 0 to ``horizon`` − 1.
+
+    Attributes:
+        rng: What a stochastic policy draws from. Put a seeded generator here to repeat its draws.
+    """
 
     def __init__(self, spaces: Spaces, cover: Cover, member: int = 0) -> None:
         self._spaces, self._cover, self._member = spaces, cover, member
-        self._markov = all(getattr(rule, "next_index", None) is None for rule in cover.rules)
+        passes = any(getattr(rule, "next_index", None) is not None for rule in cover.rules)
+        self._markov = not (passes or cover.remembers)
         self._passed: tuple[int, np.ndarray] = 0, np.zeros(0, np.int64)
-        self.horizon = len(cover.rules)
+        self._memory: dict[str, Any] = {}
+        self.horizon, self.rng = len(cover.rules), np.random.default_rng()
 
     def _allowed(self, observations: Any, mask: Any) -> np.ndarray | None:
         own = self._spaces.mask
@@ -68,7 +74,9 @@ class Policy:
         ``mask`` has a row for each observation, as the environment gives it, and no action that it
         forbids is returned. A mask inside the observation needs no argument.
 
-        A member of a ``musik`` cover is not Markov: call it on one batch, layer after layer.
+        A stochastic policy draws afresh at each call. One with a memory keeps it for each row, and
+        starts it anew at layer 0. Call that, or a member of a ``musik`` cover, on one batch, layer
+        after layer.
         """
         layer = parsing.integer("layer", layer, 0, self.horizon - 1)
         allowed = self._allowed(observations, mask)
@@ -80,7 +88,9 @@ class Policy:
                 raise InputError(
                     "this policy is not Markov: act on one batch, at layers 0, 1, … in turn"
                 )
-        actions, index = self._cover.act(layer, encoded, members, index)
+        self._memory = self._memory if layer else {}
+        situation = Situation(self.rng, allowed, self._memory)
+        actions, index = self._cover.act(layer, encoded, members, index, situation)
         self._passed = layer + 1, index
         return self._spaces.listed.batch(
             actions if allowed is None else permitted(actions, allowed)

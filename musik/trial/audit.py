@@ -15,7 +15,7 @@ from musik.envs.emissions import Symbols
 from musik.envs.spaces import Spaces
 from musik.learning.batch import tally
 from musik.learning.decoders.forms import Decoder, Identity
-from musik.learning.policies import Cover, Rule, TableRule
+from musik.learning.policies import Cover, Rule, Situation, TableRule
 
 SAMPLES = 256
 _SAMPLED_ENTRIES = 2**24  # In one layer. Many states of wide observations get fewer samples each.
@@ -53,6 +53,7 @@ class _Layer:
         self._samples = 1 if isinstance(env.emission, Symbols) else min(max(affordable, 8), SAMPLES)
         self.states = np.arange(states).repeat(self._samples)
         self.observations = spaces.encode(env.emission.emit(layer, self.states, rng, None)[0])
+        self._rng = rng
         self._decoded: dict[int, np.ndarray] = {}
         self._choices: dict[tuple[int, int], np.ndarray] = {}
         self.stand_for(env, layer)
@@ -75,7 +76,7 @@ class _Layer:
         if isinstance(rule, TableRule):
             states = Identity(rule.decoder.size)
             return replace(rule, decoder=states).act(self.decoded(rule.decoder), index)
-        return rule.act(self.observations, index)
+        return rule.act_in(Situation(self._rng), self.observations, index)
 
     def choices(self, rule: Rule, index: int) -> np.ndarray:
         """``[next index, state, action]``, the chances of what ``rule`` does under ``index``."""

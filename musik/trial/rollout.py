@@ -14,7 +14,7 @@ from musik.envs.simulator import Simulator, Step, shard_sizes
 from musik.envs.source import Form
 from musik.errors import MusikError
 from musik.learning.batch import Batch
-from musik.learning.policies import WHOLE, Cover, Share
+from musik.learning.policies import WHOLE, Cover, Share, Situation
 from musik.trial.instance import Instance
 
 _SELF_BALANCING = 128  # A shard of this many episodes has room for its own order of turns.
@@ -56,6 +56,7 @@ class _Episodes:
         self.members = _members(shard.rollout.roll_in, size, rng)
         self.kept: list[dict[str, np.ndarray]] = []
         self.glimpses: list[np.ndarray] = []
+        self._policy_rng = instance.rng("act", (*shard.position, shard.number))
 
     def _step(self, actions: np.ndarray) -> np.ndarray:
         self.observations, rewards, self.running = step_with_reward(
@@ -85,11 +86,13 @@ class _Episodes:
 
     def follow(self, cover: Cover, members: np.ndarray, keep_from: int | None = None) -> np.ndarray:
         """Act by ``cover`` until its rules or the episodes run out, and sum the rewards."""
-        index, returns = members, np.zeros(len(members))
+        index, returns, situation = members, np.zeros(len(members)), Situation(self._policy_rng)
         for step in range(len(cover.rules)):
             if not self.running.any():
                 break
-            actions, index = cover.act(step, self.observations, members, index)
+            if self._instance.spaces.mask:
+                situation.allowed = self._simulator.allowed | ~self.running[:, None]
+            actions, index = cover.act(step, self.observations, members, index, situation)
             kept = keep_from is not None and step >= keep_from
             returns += self.keep_step(actions)[1] if kept else self._step(actions)
         return returns
@@ -134,7 +137,8 @@ class Shard:
         """Run the episodes, and keep the fields that the rollout asks for."""
         instance, position, before = self.instance, (*self.position, self.number), simulator.steps
         with contextlib.ExitStack() as stack:
-            if instance.source.form is not Form.TABLES or instance.reward:
+            users = instance.source.form is not Form.TABLES or instance.reward
+            if users or self.rollout.roll_in.draws:  # Their code may use the global generators.
                 seed = int(instance.rng("globals", position).integers(2**62))
                 stack.enter_context(seeding.seeded(seed))
             batch, glimpses = self._collect(simulator, instance.rng("collect", position))

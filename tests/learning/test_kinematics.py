@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from musik.learning.decoders.forms import Constant, Identity
 from musik.learning.homing import roll_in_shares
 from musik.learning.objectives.kinematics import best_labels, log_evidence
-from musik.learning.policies import Balanced, Cover, TableRule
+from musik.learning.policies import Balanced, Cover, Situation, TableRule
 
 sizes, seeds = st.integers(2, 6), st.integers(0, 2**32)
 
@@ -45,7 +45,7 @@ def test_the_executor_passes_indices_and_decodes_once_a_layer(states, horizon, s
     index = members = np.arange(states)
     expected = list(members)
     for layer, seen in enumerate(rng.integers(states, size=(horizon, states))):
-        taken, index = cover.act(layer, seen, members, index)
+        taken, index = cover.act(layer, seen, members, index, Situation(np.random.default_rng(0)))
         assert list(taken) == [actions[layer, i, s] for i, s in zip(expected, seen, strict=True)]
         expected = [onward[layer, i, s] for i, s in zip(expected, seen, strict=True)]
     assert calls == [states] * horizon

@@ -13,7 +13,7 @@ import numpy as np
 
 from musik import imports, seeding
 from musik.algorithms import interface
-from musik.algorithms.own.policy import Act, Arrays, FunctionRule, Weights, reference_of, shaped
+from musik.algorithms.own.policy import Act, Arrays, Weights, policy_of, reference_of, shaped
 from musik.errors import MusikError
 from musik.learning.batch import Batch, Context
 from musik.learning.policies import Cover
@@ -85,11 +85,7 @@ class PluginLab:
         return self._lab.make_env()
 
     def _policy(self, act: Act, weights: Weights) -> Cover:
-        name, kept = reference_of(act), Arrays.of(weights, "a policy's weights")
-        rules = (
-            FunctionRule(name, kept, h, self.actions, self._shape) for h in range(self.horizon)
-        )
-        return Cover(tuple(rules), size=2**31)
+        return policy_of(act, weights, self.horizon, self.actions, self._shape)
 
     def collect(self, act: Act, weights: Weights, episodes: int) -> StepRows:
         """Spend ``episodes`` on the policy ``act(weights, observations, layer, rng)``."""

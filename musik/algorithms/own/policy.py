@@ -1,5 +1,6 @@
 """A user's policy: a function `act` and its weights."""
 
+import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -8,11 +9,12 @@ import numpy as np
 from musik import imports
 from musik.arrays import as_array
 from musik.errors import MusikError
-from musik.learning.policies import Rule
+from musik.learning.policies import Cover, Rule, Situation
 from musik.records import record
 
 Weights = dict[str, np.ndarray]
-Act = Callable[[Weights, np.ndarray, int, np.random.Generator], np.ndarray]
+Act = Callable[..., np.ndarray]
+"""``act(weights, observations, layer, rng)``, which may also name ``mask`` and ``memory``."""
 
 
 def shaped(rows: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
@@ -38,18 +40,32 @@ class Arrays:
 @record("own-rule")
 @dataclass(frozen=True, eq=False)
 class FunctionRule(Rule):
+    """One layer of a user's policy. ``asks`` has those of ``mask`` and ``memory`` that it names."""
+
     function: str
     weights: Arrays
     layer: int
     actions: int
     shape: tuple[int, ...] = ()
+    asks: tuple[str, ...] = ()
 
-    def act(self, observations: np.ndarray, index: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        rng = np.random.default_rng([self.layer, *index[:2].tolist()])  # Members are drawn.
-        act = imports.resolve(self.function)
-        chosen = as_array(
-            act(self.weights.arrays, shaped(observations, self.shape), self.layer, rng)
-        )
+    @property
+    def draws(self) -> bool:
+        return True
+
+    @property
+    def remembers(self) -> bool:
+        return "memory" in self.asks
+
+    def act_in(
+        self, situation: Situation, observations: np.ndarray, index: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        asked: dict[str, object] = {"memory": situation.memory} if self.remembers else {}
+        if "mask" in self.asks:
+            anything = np.ones((len(index), self.actions), bool)
+            asked["mask"] = anything if situation.allowed is None else situation.allowed.copy()
+        act, seen = imports.resolve(self.function), shaped(observations, self.shape)
+        chosen = as_array(act(self.weights.arrays, seen, self.layer, situation.rng, **asked))
         valid = chosen.shape == index.shape and chosen.dtype.kind in "iu"
         if not valid or ((chosen < 0) | (chosen >= self.actions)).any():
             raise MusikError(
@@ -57,6 +73,19 @@ class FunctionRule(Rule):
                 "for each observation"
             )
         return chosen.astype(np.int64), index
+
+
+def policy_of(
+    act: Act, weights: Weights, horizon: int, actions: int, shape: tuple[int, ...]
+) -> Cover:
+    """The policy ``act``, with a copy of its ``weights``."""
+    name, kept = reference_of(act), Arrays.of(weights, "a policy's weights")
+    for key, array in kept.arrays.items():
+        if not np.isfinite(array).all():
+            raise MusikError(f"training diverged: the policy's weights {key!r} are NaN or infinite")
+    further = list(inspect.signature(act).parameters)[4:]
+    asks = tuple(each for each in ("mask", "memory") if each in further)
+    return Cover(tuple(FunctionRule(name, kept, h, actions, shape, asks) for h in range(horizon)))
 
 
 def reference_of(function: object) -> str:

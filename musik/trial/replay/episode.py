@@ -17,7 +17,7 @@ from musik.envs.simulator import Simulator
 from musik.envs.source import EnvSource, Form
 from musik.envs.spaces import Spaces
 from musik.errors import InputError, describe
-from musik.learning.policies import Cover
+from musik.learning.policies import Cover, Situation
 from musik.trial.replay import pictures
 
 _MODE = "rgb_array"
@@ -104,9 +104,10 @@ def _play(simulator: Simulator, saved: dict[str, Any], reward: str | None) -> li
         )
 
     index = members = np.zeros(1, np.int64)
-    earned, choices = [0.0], []
+    earned, choices, situation = [0.0], [], Situation(np.random.default_rng(simulator.seed))
     for layer, rule in enumerate(policy.rules):
-        numbers, index = policy.act(layer, seen[-1], members, index)
+        situation.allowed = simulator.allowed if spaces.mask else None
+        numbers, index = policy.act(layer, seen[-1], members, index, situation)
         decoder, taken = (
             decoders.get(layer) or getattr(rule, "decoder", None),
             simulator.taken(numbers),
