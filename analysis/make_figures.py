@@ -10,6 +10,7 @@ from pathlib import Path
 
 import musik
 from musik.analysis import published
+from musik.store import outputs
 
 HERE = Path(__file__).resolve().parent
 
@@ -23,9 +24,13 @@ def main() -> None:
     fresh = published.measured_in(options.folder) if options.folder else {}
     if options.publish:
         published.publish(fresh)
-    preview = options.folder and not options.publish
-    stem = options.folder / "comparison" if preview else HERE / "horizon-scaling"
-    print(f"The figure with every curve: {published.write_figure(stem, fresh)}")
+    if options.folder and not options.publish:
+        outputs.write(options.folder, published.figure_files("comparison", fresh))
+        print(f"The figure with every curve: {options.folder / 'comparison.png'}")
+        return
+    for name, content in published.figure_files("horizon-scaling", fresh).items():
+        (HERE / name).write_bytes(content)
+    print(f"The figure with every curve: {HERE / 'horizon-scaling.png'}")
 
 
 if __name__ == "__main__":

@@ -186,12 +186,10 @@ def draw(table: pd.DataFrame) -> Figure:
     return figure
 
 
-def write_figure(stem: Path, fresh: dict[str, Measured]) -> Path:
-    """Write the PNG, PDF and CSV, with ``fresh`` curves in place of the published ones."""
+def figure_files(stem: str, fresh: dict[str, Measured]) -> dict[str, bytes]:
+    """The PNG, PDF and CSV, with ``fresh`` curves in place of the published ones."""
     if not (measured := load() | fresh):
         raise InputError(f"there are no published curves in {shipped.folder('analysis/results')}")
-    table = summary(measured)
-    figures.save_figure(draw(table), stem)
-    with atomic(stem.with_suffix(".csv")) as file:
-        file.write(table.to_csv(index=False).encode())
-    return stem.with_suffix(".png")
+    figure = draw(table := summary(measured))
+    images = {f"{stem}.{kind}": figures.rendered(figure, kind) for kind in ("png", "pdf")}
+    return images | {f"{stem}.csv": table.to_csv(index=False).encode()}

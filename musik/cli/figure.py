@@ -45,6 +45,7 @@ def _specs(wanted: str) -> list[str]:
 def figure(out: str | None, rerun: str | None, **execution: Any) -> int:
     """Redraw the published horizon-scaling figure, or measure it again."""
     from musik.analysis import published
+    from musik.store import outputs
     from musik.store.folder import Store
 
     given = [name for name, value in execution.items() if value is not None]
@@ -53,8 +54,7 @@ def figure(out: str | None, rerun: str | None, **execution: Any) -> int:
     if rerun is not None and out is None:
         raise InputError("out: missing; give --out DIR, the folder for the results")
     store, failed = Store("." if out is None else parsing.path("out", out)), False
-    if store.path.exists() and not store.path.is_dir():
-        raise InputError(f"out: {store.path} is not a folder")
+    outputs.check(store.path, [f"comparison.{kind}" for kind in ("png", "pdf", "csv")])
     if rerun is not None:
         from musik.sweep.api import run_sweep
 
@@ -67,8 +67,8 @@ def figure(out: str | None, rerun: str | None, **execution: Any) -> int:
                 trials = run_sweep(ready.path(spec), out=out, **execution)
             failed |= bool((trials["status"] != "ok").any())
     fresh = published.measured_in(store.path) if store.exists() else {}
-    path = published.write_figure(store.path / "comparison", fresh)
+    outputs.write(store.path, published.figure_files("comparison", fresh))
     if fresh:
         print(f"From {store.path}: {', '.join(fresh)}. Any other curve is as published.")
-    print(f"The figure, also as .pdf and .csv: {path}")
+    print(f"The figure, also as .pdf and .csv: {store.path / 'comparison.png'}")
     return int(failed)

@@ -2,12 +2,15 @@
 
 import json
 
-from musik.analysis.states.film import write_film
+from musik.analysis.states.film import film
 from musik.analysis.states.maps import MAPPED, state_map
 from musik.errors import InputError
+from musik.store import outputs
 from musik.store.folder import Store
 from musik.store.policies import is_saved, read_saved
 from musik.trial.replay.episode import replay
+
+_FILE = "policy.gif"
 
 
 def _best(store: Store) -> str | None:
@@ -25,8 +28,10 @@ def show(folder: str, trial_id: str | None) -> str:
     trial_id, saved = read_saved(folder, trial_id or _best(store))
     if saved["policy"] is None:
         raise InputError(f"{trial_id} is reward-free: it has no final policy to show")
+    outputs.check(store.path, [_FILE])
     episode = replay(saved)
     mapped = json.loads(saved["config"])["algorithm"] == MAPPED and saved.get("graph") is not None
     chart = state_map(saved["graph"], saved.get("examples")) if mapped else None
-    write_film(path := store.path / "policy.gif", episode, chart)
+    outputs.write(store.path, {_FILE: film(episode, chart)})
+    path = store.path / _FILE
     return f"{trial_id}: {len(episode) - 1:,} steps, return {episode[-1].earned:.4g}\n{path}"

@@ -44,7 +44,7 @@ def browser():
 @contextlib.contextmanager
 def opened(browser, folder, **options):
     with pytest.MonkeyPatch.context() as patch:  # The images are another file's business.
-        patch.setattr(write, "_write_figures", lambda *_: [])
+        patch.setattr(write, "_images", lambda *_: ({}, []))
         musik.write_report(folder, **options)
     alone = Path(shutil.copy(folder / "report.html", folder.parent / "mailed.html")).as_uri()
     page, seen = browser.new_page(viewport={"width": 1280, "height": 900}, offline=True), []

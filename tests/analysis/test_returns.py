@@ -30,8 +30,8 @@ NAMES = [
 @pytest.fixture
 def report(cli, monkeypatch):
     """The command, without the figures and the page, which take most of its time."""
-    monkeypatch.setattr(write, "_write_figures", lambda *_: [])
-    monkeypatch.setattr(write, "write_page", lambda *_: "")
+    monkeypatch.setattr(write, "_images", lambda *_: ({}, []))
+    monkeypatch.setattr(write, "page", lambda *_: b"")
     return lambda line: cli(f"report {line}")
 
 
@@ -51,7 +51,6 @@ def files(folder):
 
 def test_without_a_target_returns_lead_and_released_files_are_still_written(cli):
     returns_store("out", methods=2, envs=1, seeds=3)
-    Path("out/aggregate.csv").write_text("from a report of more folders")
     text = cli("report out").out
     assert text.startswith("Final return") and "0/0" not in text and "horizon-scaling" not in text
     written = {file.name for file in Path("out").iterdir()}

@@ -8,7 +8,7 @@ from musik.analysis.figures.episodes import (
     plot_horizon_scaling,
     scaling_axes,
 )
-from musik.analysis.figures.style import PALETTE, quiet, save_figure, say
+from musik.analysis.figures.style import PALETTE, quiet, rendered, say
 
 __all__ = [
     "EPISODES",
@@ -18,7 +18,7 @@ __all__ = [
     "key",
     "plot_horizon_scaling",
     "quiet",
-    "save_figure",
+    "rendered",
     "say",
     "scaling_axes",
 ]

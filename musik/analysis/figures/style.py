@@ -1,9 +1,9 @@
 """What all figures share: colours, axes, panels with a legend beneath them, and saving."""
 
+import io
 import textwrap
 import warnings
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any, NamedTuple
 
 from matplotlib.artist import Artist
@@ -11,8 +11,6 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import EngFormatter, LogLocator, MaxNLocator, NullLocator
-
-from musik.store.files import atomic
 
 # Okabe and Ito's colours, which readers with colour blindness can tell apart.
 PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -58,15 +56,13 @@ def plain(text: str, width: int = 44, lines: int = 4) -> str:
     return "\n".join(wrapped).replace("$", r"\$")
 
 
-def save_figure(
-    figure: Figure, stem: Path, formats: tuple[str, ...] = ("png", "pdf"), dpi: int = 150
-) -> None:
-    """Write ``stem`` in each format. No date goes in, so the same data gives the same bytes."""
-    for kind in formats:
-        with atomic(stem.with_suffix(f".{kind}")) as file, warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Glyph .* missing")
-            metadata = {"CreationDate": None} if kind == "pdf" else None
-            figure.savefig(file, format=kind, dpi=dpi, metadata=metadata)
+def rendered(figure: Figure, kind: str, dpi: int = 150) -> bytes:
+    """A PNG or PDF file. No date goes in, so the same data gives the same bytes."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        metadata = {"CreationDate": None} if kind == "pdf" else None
+        figure.savefig(file := io.BytesIO(), format=kind, dpi=dpi, metadata=metadata)
+    return file.getvalue()
 
 
 def quiet(ax: Axes | None) -> Axes:

@@ -31,7 +31,7 @@ _SYMBOLS |= {
 }
 _SYMBOLS |= {chr(ord("α") + place): f"$\\{name}$" for place, name in enumerate(_GREEK.split())}
 _ACCENTS = dict(zip("\u0300\u0301\u0302\u0303\u0308\u030a\u030c\u0327", "`'^~\"rvc", strict=True))
-_OPENING = r"""% From musik report. Compile it as it is, \input it in a paper, or copy a table.
+_OPENING = r"""% By musik report. Compile it as it is, \input it in a paper, or copy a table.
 \expandafter\ifx\csname @nodocument\endcsname\relax \def\musikend{}\else
 \documentclass{article}\def\musikend{\csname end\endcsname{document}}\begin{document}\fi
 """

@@ -1,8 +1,6 @@
 """``musik report``: the files that it writes."""
 
-import contextlib
 from os import PathLike
-from pathlib import Path
 
 import pandas as pd
 from matplotlib.figure import Figure
@@ -10,14 +8,13 @@ from matplotlib.figure import Figure
 from musik import parsing
 from musik.analysis import tables
 from musik.analysis.figures import audits, episodes, returns, style
-from musik.analysis.figures.style import save_figure
+from musik.analysis.figures.style import rendered
 from musik.analysis.report import latex, wording
 from musik.analysis.report.contents import Contents
-from musik.analysis.report.page.build import write_page
+from musik.analysis.report.page.build import page
 from musik.analysis.report.text import report_text
 from musik.analysis.results import Results, gather
-from musik.errors import InputError
-from musik.store.files import atomic
+from musik.store import outputs
 
 Folder = str | PathLike[str]
 _ACROSS = (
@@ -39,15 +36,14 @@ _MISSING = {
 }
 
 
-def _save_csv(table: pd.DataFrame, path: Path) -> None:
+def _csv(table: pd.DataFrame) -> bytes:
     def as_text(value: object) -> object:  # A spreadsheet would run these as formulas.
         return f"'{value}" if isinstance(value, str) and value[:1] in tuple("=+-@\t\r") else value
 
-    with atomic(path) as file:
-        file.write(table.map(as_text).to_csv(index=False).encode(errors="replace"))
+    return table.map(as_text).to_csv(index=False).encode(errors="replace")
 
 
-def _write_csv_files(out: Path, results: Results, contents: Contents) -> None:
+def _csv_files(results: Results, contents: Contents) -> dict[str, bytes]:
     files = {
         "horizon-scaling": contents.scaling,
         "success-rate": tables.success_rates(results.trials),
@@ -57,15 +53,11 @@ def _write_csv_files(out: Path, results: Results, contents: Contents) -> None:
     if found := contents.aggregates:
         files |= {"aggregate": found.means, "aggregate-profiles": found.profiles}
         files["aggregate-scores"] = found.scores
-    for name in () if found else _ACROSS:  # An earlier report's.
-        with contextlib.suppress(OSError):
-            (out / name).unlink()
-    for name, table in files.items():
-        _save_csv(table, out / f"{name}.csv")
+    return {f"{name}.csv": _csv(table) for name, table in files.items()}
 
 
-def _write_figures(out: Path, results: Results, contents: Contents) -> list[Path]:
-    """Those that have data, in order. Any other file holds a sentence that says why it has none."""
+def _images(results: Results, contents: Contents) -> tuple[dict[str, bytes], list[str]]:
+    """The files, and the PNGs that have data, in order. Any other says why it has none."""
     trials, judged = results.trials, not contents.summary.empty
     figures: dict[str, Figure | None] = dict.fromkeys(_MISSING)
     if not contents.learning.empty:
@@ -77,12 +69,14 @@ def _write_figures(out: Path, results: Results, contents: Contents) -> list[Path
         figures["audits"] = audits.audit_figure(trials, results.layers)
     if contents.aggregates:
         figures["aggregate"] = returns.aggregates_figure(contents.aggregates)
+    files = {}
     for name, figure in figures.items():
-        formats, dpi = (("png",), 110) if name == "audits" else (("png", "pdf"), 150)
-        save_figure(figure or style.notice(_MISSING[name]), out / name, formats, dpi)
+        kinds, dpi = (("png",), 110) if name == "audits" else (("png", "pdf"), 150)
+        shown = figure or style.notice(_MISSING[name])
+        files |= {f"{name}.{kind}": rendered(shown, kind, dpi) for kind in kinds}
     order = [["horizon-scaling", "success-rate"], ["learning-curves", "aggregate"]]
     first, second = order[::-1] if results.returns_first else order
-    return [out / f"{name}.png" for name in [*first, *second, "audits"] if figures.get(name)]
+    return files, [f"{name}.png" for name in [*first, *second, "audits"] if figures.get(name)]
 
 
 def _latex(results: Results, contents: Contents) -> str:
@@ -109,7 +103,11 @@ def _latex(results: Results, contents: Contents) -> str:
 
 
 def write_report(
-    folder: Folder, *others: Folder, out: Folder | None = None, target_return: float | None = None
+    folder: Folder,
+    *others: Folder,
+    out: Folder | None = None,
+    target_return: float | None = None,
+    all_versions: bool = False,
 ) -> str:
     """Write the page, the figures and the tables of results folders, and return the text.
 
@@ -118,17 +116,16 @@ def write_report(
         target_return: Judges the stored evaluations again, in place of the trials' own verdicts.
     """
     target = None if target_return is None else parsing.number("target_return", target_return)
-    path = parsing.path("out", out) if out is not None else None
-    if path and not (above := next(p for p in (path, *path.parents) if p.exists())).is_dir():
-        raise InputError(f"out: {above} is not a folder")
+    path = None if out is None else parsing.path("out", out)
+    if path:
+        outputs.check(path, ["report.html"])  # At once, as reading a large folder takes a while.
     results = gather([folder, *others], target)
     path, contents = path or results.stores[0].path, Contents.of(results)
-    _write_csv_files(path, results, contents)
-    with atomic(path / "tables.tex") as file:
-        file.write(_latex(results, contents).encode())
-    drawn, page = _write_figures(path, results, contents), write_page(path, results, contents)
+    images, drawn = _images(results, contents)
+    files = _csv_files(results, contents) | {"tables.tex": _latex(results, contents).encode()}
+    outputs.write(path, files | images | {"report.html": page(results, contents)}, _ACROSS)
     lines = [report_text(results, contents), "", *["Figures:"] * bool(drawn)]
-    lines += [f"  {figure}" for figure in drawn]
+    lines += [f"  {path / name}" for name in drawn]
     if not contents.finals.empty:
         lines.append(f"Tables: {path / 'returns.csv'} and {path / 'tables.tex'}")
-    return "\n".join([*lines, f"All of it on one page: {page}"])
+    return "\n".join([*lines, f"All of it on one page: {path / 'report.html'}"])

@@ -1,14 +1,13 @@
 """``policy.gif``: each picture of an episode beside its decoded state."""
 
+import io
 from collections.abc import Iterator, Sequence
-from pathlib import Path
 from typing import Any, Protocol
 
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
 from musik.analysis.states.maps import StateMap
-from musik.store.files import atomic
 
 MAX_FRAMES = 400
 _SIDE, _MARGIN, _CAPTION = 336, 16, 34
@@ -122,11 +121,11 @@ def _frames(
         yield frame.quantize(128, Image.Quantize.FASTOCTREE, dither=Image.Dither.NONE)
 
 
-def write_film(path: Path, episode: Sequence[Still], chart: StateMap | None) -> None:
+def film(episode: Sequence[Still], chart: StateMap | None) -> bytes:
     """A GIF that loops. A long episode is thinned to ``MAX_FRAMES``, and plays faster."""
     kept = set(np.linspace(0, len(episode) - 1, MAX_FRAMES).round().astype(int).tolist())
     first, *rest = _frames(episode, chart, kept)
     step = int(np.clip(_FILM_MS // len(kept), 40, _STEP_MS))
-    with atomic(path) as file:
-        durations = [*[step] * len(rest), _END_MS]
-        first.save(file, "GIF", save_all=True, append_images=rest, duration=durations, loop=0)
+    durations, file = [*[step] * len(rest), _END_MS], io.BytesIO()
+    first.save(file, "GIF", save_all=True, append_images=rest, duration=durations, loop=0)
+    return file.getvalue()

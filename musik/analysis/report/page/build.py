@@ -18,7 +18,6 @@ from musik.analysis.report.page.graphs import MAX_MOVES, read_graphs
 from musik.analysis.report.page.packing import compressed, pack, significant
 from musik.analysis.results import Results
 from musik.analysis.series import shared_config
-from musik.store.files import atomic
 from musik.store.folder import Store
 from musik.version import VERSION
 
@@ -120,8 +119,8 @@ def _tables(
     return found
 
 
-def write_page(out: Path, results: Results, contents: Contents) -> Path:
-    """Write ``report.html`` in ``out``."""
+def page(results: Results, contents: Contents) -> bytes:
+    """The content of ``report.html``."""
     names, trials = (
         list(contents.summary["series"].unique()),
         _by_priority(results.stores, results.trials),
@@ -176,6 +175,4 @@ def write_page(out: Path, results: Results, contents: Contents) -> Path:
         script=script,
         allowed_scripts=f"{_digest(script)} {_digest(library)}",
     )
-    with atomic(path := out / "report.html") as file:
-        file.write(html.encode(errors="replace"))
-    return path
+    return html.encode(errors="replace")
