@@ -50,10 +50,6 @@ def one(horizon, **options):
     return Cue(**options)
 
 
-def anything(**options):
-    return SyncVectorEnv([Cue] * options["num_envs"])
-
-
 def vector(num_envs, kind, wrapped=False):
     env = SyncVectorEnv([globals()[kind]] * num_envs)
     return VectorWrapper(env) if wrapped else env

@@ -169,7 +169,14 @@ class Holder(gymnasium.Env):
         return self.inner.step(action)
 
 
+def frozen(env):
+    env = wrappers.NormalizeObservation(env)
+    env.update_running_mean = False
+    return env
+
+
 WRAPPINGS = {
+    "frozen": frozen,
     "normalised": wrappers.NormalizeReward,
     "buried": lambda env: wrappers.ClipReward(wrappers.NormalizeReward(env), -9, 9),
     "held": lambda env: Holder(wrappers.NormalizeReward(env)),

@@ -15,9 +15,11 @@ from musik import imports, parsing
 from musik.envs import builtin, public
 from musik.envs.actions import Mask
 from musik.envs.outside import arguments, kinds
+from musik.envs.problems import Problem
 from musik.errors import InputError
 
 MAX_COPIES = 256
+_MAX_SEED = 2**32 - 1  # Older generators take no more.
 
 
 class Form(enum.Enum):
@@ -27,6 +29,10 @@ class Form(enum.Enum):
     VECTOR = "a vector environment"
     SINGLE = "one copy for each episode"
     PROCESS = "one process for each copy"
+
+
+def _problem(name: str, args: Mapping[str, Any]) -> Problem:
+    return builtin.configure(name, {key: x for key, x in args.items() if key != "seed"})
 
 
 @dataclass(frozen=True)
@@ -41,12 +47,12 @@ class EnvSource:
         action_mask: Whether a mask is obeyed. None obeys any that is found.
 
     The others are what ``outside.checks`` found out about it:
-        legacy_call: Its factory takes ``**arguments``, and is given all that MusIK offers.
         reseeds: It has generators that its reset does not seed.
+        repeats: The same seed and actions give the same episode.
         replays: Its copies all play the same episodes, whatever their seeds.
+        lingering: Its variables that outlast a reset, though no episode was seen to depend on them.
         borrowed: Every call gives the same object, which is therefore never closed.
         wrapped: It has wrappers that may change rewards or observations.
-        drifts: One of them changes observations by what it saw in earlier episodes.
         int_actions: It fails on NumPy's integers, and works on Python's.
         detaches: Its wrappers fail on its tensors, and work on arrays.
     """
@@ -59,28 +65,33 @@ class EnvSource:
     action_mask: bool | None = None
     form: Form = Form.TABLES
     mask: Mask | None = None
-    legacy_call: bool = False
     reseeds: bool = False
+    repeats: bool = True
     replays: bool = False
+    lingering: tuple[str, ...] = ()
     borrowed: bool = False
     wrapped: bool = False
-    drifts: bool = False
     int_actions: bool = False
     detaches: bool = False
 
     @classmethod
     def find(cls, name: str, args: Mapping[str, Any]) -> "EnvSource":
         """Resolve what the user typed. Built-in arguments at their defaults are left out."""
-        reserved = sorted({"num_envs", "horizon", "seed"} & set(args))
+        reserved = sorted({"num_envs", "horizon"} & set(args))
         if reserved:
             raise InputError(f"env_args: {reserved[0]} is set by MusIK, from the trial")
+        fixed = {}
+        if "seed" in args:
+            seed = arguments.plain(args)["seed"]
+            fixed["seed"] = parsing.integer("env_args: seed", seed, 0, _MAX_SEED)
+        args = {**args, **fixed}
         built_in = {parsing.fold(alias): own for alias, own in builtin.GYM_IDS.items()}
         built_in |= {parsing.fold(own): own for own in builtin.PROBLEMS}
         if own := built_in.get(parsing.fold(name)):
             defaults = dataclasses.asdict(builtin.PROBLEMS[own])
-            values = dataclasses.asdict(builtin.configure(own, arguments.plain(args)))
+            values = dataclasses.asdict(_problem(own, arguments.plain(args)))
             changed = {key: value for key, value in values.items() if value != defaults[key]}
-            return cls(own, arguments.canonical(changed), values=changed)
+            return cls(own, arguments.canonical(changed | fixed), values=changed | fixed)
 
         found = cls(name, arguments.canonical(args), values=dict(args))
         module, colon, gym_id = name.rpartition(":")
@@ -112,7 +123,11 @@ class EnvSource:
         """States a layer, for a built-in environment. The paper gives the learner this number."""
         if self.name not in builtin.PROBLEMS:
             return None
-        return builtin.configure(self.name, json.loads(self.args)).size()[0]
+        return _problem(self.name, json.loads(self.args)).size()[0]
+
+    def problem_seed(self, seed: int) -> int:
+        """The seed that lays out the problem: the argument ``seed``, or else the trial's."""
+        return self.values.get("seed", seed)
 
     @property
     def tuple_args(self) -> list[str]:

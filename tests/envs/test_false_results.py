@@ -59,6 +59,7 @@ def test_a_shared_engine_is_solved_within_the_budget(name):
         ("Bookkeeping", 1),
         ("wrapped --env-arg by=doubled", 2),
         ("wrapped --env-arg by=stacked", 1),
+        ("wrapped --env-arg by=frozen", 1),
         ("HalfTensors", 1),
         ("flat_tensors", 1),
         ("NoneAtTheEnd", 1),
@@ -97,10 +98,11 @@ def test_a_wrapper_whose_rewards_drift_is_refused_by_name(cli, line, name):
 @pytest.mark.parametrize(
     ("by", "name"), [("standardised", "NormalizeObservation"), ("centred", "Centred")]
 )
-def test_a_wrapper_whose_observations_drift_is_named(cli, by, name):
-    said = cli(f"check --env quirks:wrapped --env-arg by={by}").out
-    assert f"its wrapper {name} changes observations" in said and "saved policy" in said
-    assert "seeds         honoured" in said and ONE_AT_A_TIME not in said
+def test_a_wrapper_whose_observations_drift_is_refused_by_name(cli, by, name):
+    result = cli(f"run --horizon 4 --episodes 64 --env quirks:wrapped --env-arg by={by}")
+    assert (result.status, result.out) == (2, "")
+    assert f"its wrapper {name} changes observations" in result.err
+    assert "fixed statistics" in result.err
 
 
 @pytest.mark.parametrize(

@@ -20,6 +20,9 @@ from support import ROOT
 
 import musik
 from musik import parsing
+from musik.envs.outside import checks, episodes
+from musik.envs.simulator import Simulator, shard_sizes
+from musik.envs.source import EnvSource, Form
 from musik.envs.spaces import Spaces
 
 RUN = "run --json --horizon 2 --episodes 400 --env"
@@ -36,7 +39,8 @@ def row_of(cli, line, *words):
     [
         ("habits:Cue", 2),
         ("habits:one --env-arg prize=.5", 1),
-        ("habits:anything", 2),
+        ("habits:HandsOn --seed 3 --env-arg seed=5", 5),
+        ("habits:Told-v0 --seed 3 --env-arg seed=5", 5),
         ("habits:Told --seed 5", 5),
         ("habits:HandsOn --seed 5", 5),
         ("habits:Told-v0 --seed 5", 5),
@@ -61,6 +65,26 @@ def test_every_form_reaches_its_optimum_without_a_warning(cli, line, value):
 def test_each_seed_has_its_own_offset(tmp_path):
     options = {"horizons": 2, "episodes": 400, "seeds": "1-3", "backend": "local", "out": tmp_path}
     assert list(musik.run_sweep(env=habits.Timestamps, **options)["mean_return"]) == [2] * 3
+
+
+@pytest.mark.parametrize(
+    "name", ["comblock", "random-mdp", "habits:RandomMap", "deep-sea", "MiniGrid-DoorKey-5x5-v0"]
+)
+def test_the_argument_seed_lays_out_one_problem_for_every_trial(name):
+    def layout(seed, /, **args):
+        found = checks.declared(EnvSource.find(name, args), 6, seed)
+        simulator = Simulator(found.source, 6, seed)
+        played = episodes.scripts(found.spaces, 6)
+        return [episodes.play(simulator, found.spaces, script).mark for script in played]
+
+    assert layout(1, seed=0) == layout(2, seed=0) == layout(0) != layout(2)
+
+
+def test_the_argument_seed_is_an_axis_and_a_whole_number(cli):
+    sweep = "sweep --backend local --env random-mdp --horizons 2 --episodes 99 --seeds 1,2 --out a"
+    assert cli(f"{sweep} --vary-env-arg seed=0,7").status == 0
+    assert list(musik.load_trials("a")["optimal_return"].value_counts()) == [2, 2]
+    assert "env_args: seed" in cli(f"{sweep} --env-arg seed=-1").err
 
 
 def test_gymnasiums_random_lake_is_one_lake(cli):
@@ -191,9 +215,6 @@ def test_copies_are_few_reused_and_closed(cli, line, most):
 
 
 def test_vectors_of_any_size_stay_within_the_limit():
-    from musik.envs.simulator import shard_sizes
-    from musik.envs.source import EnvSource, Form
-
     for most in (1, 2, 3, 100, 256):
         source = EnvSource("a:b", max_copies=most, form=Form.VECTOR)
         sizes = [

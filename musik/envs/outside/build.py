@@ -37,7 +37,7 @@ def _parameters(maker: Any) -> tuple[set[str], bool]:
         takes_any.append(any(p.kind is p.VAR_KEYWORD for p in parameters))
         if not takes_any[-1]:
             break
-    return names, takes_any[0]
+    return names, takes_any[-1]
 
 
 def _maker(source: EnvSource) -> Any:
@@ -47,9 +47,7 @@ def _maker(source: EnvSource) -> Any:
 
 def takes_horizon(source: EnvSource) -> bool:
     """Whether it is told the horizon."""
-    if source.name in builtin.PROBLEMS or source.legacy_call:
-        return True
-    return "horizon" in _parameters(_maker(source))[0]
+    return source.name in builtin.PROBLEMS or "horizon" in _parameters(_maker(source))[0]
 
 
 class _InProcess(gymnasium.Wrapper):
@@ -58,7 +56,7 @@ class _InProcess(gymnasium.Wrapper):
     def __init__(self, make: Callable[[], gymnasium.Env], seed: int) -> None:
         seeding.seed_globals(seed)
         super().__init__(make())
-        kinds.refuse_normalised_rewards(self.env)
+        kinds.refuse_normalisers(self.env)
         # The checks cannot look into this process, and ask for these.
         self.ancestry = kinds.ancestry(self.unwrapped)
         self.wrapped = kinds.is_wrapped(self.env)
@@ -113,26 +111,26 @@ def _detach(env: Any) -> None:
 
 def build(source: EnvSource, size: int, horizon: int, seed: int) -> gymnasium.Env | VectorEnv:
     """Every call starts from the same random numbers, so what it draws is the same problem."""
+    seed, given = source.problem_seed(seed), dict(source.values)
     offered = {"num_envs": size, "horizon": horizon, "seed": seed}
     if source.name in builtin.PROBLEMS:
-        return builtin.make(source.name, **offered, **source.values)
+        return builtin.make(source.name, **offered | given)
     maker, spec = _maker(source), source.gym_spec
     names, takes_any = _parameters(maker)
-    everything = takes_any and (source.legacy_call or "num_envs" in names) and not spec
+    everything = takes_any and "num_envs" in names and not spec
     fixed = {"num_envs", *spec.kwargs} if spec else getattr(maker, "keywords", {})
     args = {k: v for k, v in offered.items() if (everything or k in names) and k not in fixed}
+    if not (takes_any or "seed" in names):  # It still fixes what is drawn while building.
+        given.pop("seed", None)
+    args |= arguments.copied(given)
     with seeding.seeded(seed), _seeding_subprocesses(seed), warnings.catch_warnings():
         warnings.simplefilter("ignore")  # Gymnasium would repeat its notices for every copy.
         generators.reseed_module(maker, seed)
         if spec:
-            env = gymnasium.make(
-                dataclasses.replace(spec, entry_point=maker),
-                disable_env_checker=True,
-                **args,
-                **arguments.copied(source.values),
-            )
+            entry = dataclasses.replace(spec, entry_point=maker)
+            env = gymnasium.make(entry, disable_env_checker=True, **args)
         else:
-            env = maker(**args, **arguments.copied(source.values))
+            env = maker(**args)
         generators.create(env)
     if isinstance(env, VectorEnv) and (env.num_envs != size or ("num_envs" not in args)):
         env.close()
@@ -182,7 +180,7 @@ def _mask(source: EnvSource, env: Any) -> EnvSource:
 def _examined(source: EnvSource, env: Any, horizon: int, seed: int) -> EnvSource:
     """``source`` with what its copy ``env`` shows before a reset. It closes ``env``."""
     try:
-        kinds.refuse_normalised_rewards(env)
+        kinds.refuse_normalisers(env)
         wrapped = kinds.is_wrapped(env) or bool(wrapped_in_process(env))
         source = dataclasses.replace(source, form=_form(env), wrapped=wrapped)
         source = dataclasses.replace(source, borrowed=_gives_one_object(source, env, horizon, seed))
@@ -194,18 +192,4 @@ def _examined(source: EnvSource, env: Any, horizon: int, seed: int) -> EnvSource
 
 def identify(source: EnvSource, horizon: int, seed: int) -> EnvSource:
     """``source`` with its form, and whatever else one copy shows before a reset."""
-    maker = _maker(source)
-    names, takes_any = _parameters(maker)
-    single = source.gym_spec or (isinstance(maker, type) and issubclass(maker, gymnasium.Env))
-    if takes_any and "num_envs" not in names and not single:
-        # Only its result tells a vector factory that takes **arguments from a function of one Env.
-        legacy = dataclasses.replace(source, legacy_call=True)
-        try:
-            env = build(legacy, 1, horizon, seed)
-        except Exception:
-            env = None
-        if env is not None:
-            if isinstance(env, VectorEnv):
-                return _examined(legacy, env, horizon, seed)
-            _examined(legacy, env, horizon, seed)
     return _examined(source, build(source, 1, horizon, seed), horizon, seed)

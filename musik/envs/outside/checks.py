@@ -180,8 +180,8 @@ def _masked(found: Survey, mask: Mask, horizon: int, seed: int) -> Survey:
 
 def _experiments(given: Survey, horizon: int, seed: int, steps: int) -> Survey:
     scripts = episodes.scripts(given.spaces, horizon)
-    drifting = wrappers.drifting(given.source, given.spaces, horizon, seed, scripts[0])
-    found, played = _seeded(given.run_as(drifts=bool(drifting)), horizon, seed, steps)
+    wrappers.refuse_drift(given.source, given.spaces, horizon, seed, scripts[0])
+    found, played = _seeded(given, horizon, seed, steps)
     found, result = _beside_another(found, horizon, seed, scripts)
     if (mask := found.source.mask) and not mask.observed and _hides_mask(played + result.episodes):
         observed = _masked(given, replace(mask, observed=True), horizon, seed)
@@ -195,12 +195,6 @@ def _experiments(given: Survey, horizon: int, seed: int, steps: int) -> Survey:
         )
     if not result.repeats:
         found = replace(found, seeds=_UNREPEATABLE).untested("as its episodes do not repeat")
-    for name in drifting:
-        found = found.noting(
-            f"its wrapper {name} changes observations by what it saw in earlier episodes. Rows "
-            "may differ from run to run, and a saved policy does not hold those statistics, so it "
-            "may act badly in a new copy; leave the wrapper out, or give it fixed statistics"
-        )
     spaces = found.spaces.fitted_to(np.concatenate([each.observations for each in played]))
     return _with_recurrence(replace(found, spaces=spaces), result.episodes)
 

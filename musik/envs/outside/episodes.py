@@ -28,7 +28,7 @@ class Episode(NamedTuple):
     Attributes:
         observations: As ``Spaces.exact`` gives them.
         masks: One for each observation at which it acted.
-        mark: Equal for episodes that are alike. Observations that are known to drift are left out.
+        mark: Equal for episodes that are alike.
     """
 
     observations: np.ndarray
@@ -93,5 +93,4 @@ def play(
                 break
     if not np.isfinite(observations := np.concatenate(seen)).all():
         raise MusikError("the environment returned an observation that is NaN or infinite")
-    shown = None if simulator.source.drifts else observations.tobytes()
-    return Episode(observations, masks, (shown, rewards, masks))
+    return Episode(observations, masks, (observations.tobytes(), rewards, masks))

@@ -112,11 +112,14 @@ def time_limit(env: Any) -> int | None:
     return min(filter(None, limits), default=None)
 
 
-def observation_normalisers(env: Any) -> list[str]:
-    """The names of Gymnasium's wrappers around it that keep running statistics of observations."""
-    kinds = wrappers.NormalizeObservation | wrappers.vector.NormalizeObservation
-    layers = chain_of(env)
-    return [type(x).__name__ for x in layers if isinstance(x, kinds) and x.update_running_mean]
+def drifting_observations(wrapper: Any) -> InputError:
+    """The refusal of a wrapper whose observations depend on earlier episodes."""
+    return InputError(
+        f"its wrapper {type(wrapper).__name__} changes observations by what it saw in earlier "
+        "episodes, so a policy would act differently in each copy, and a saved one would not be "
+        "the one that was judged; leave that wrapper out, or give it fixed statistics, as with "
+        "gymnasium.wrappers.TransformObservation"
+    )
 
 
 def rescaled_rewards(wrapper: Any) -> InputError:
@@ -127,8 +130,11 @@ def rescaled_rewards(wrapper: Any) -> InputError:
     )
 
 
-def refuse_normalised_rewards(env: Any) -> None:
-    """Gymnasium's are known by name, since frozen statistics change the units just as well."""
+def refuse_normalisers(env: Any) -> None:
+    """Gymnasium's are known by name. Frozen statistics do no harm, except to a reward's units."""
+    observing = wrappers.NormalizeObservation | wrappers.vector.NormalizeObservation
     for layer in chain_of(env):
         if isinstance(layer, wrappers.NormalizeReward | wrappers.vector.NormalizeReward):
             raise rescaled_rewards(layer)
+        if isinstance(layer, observing) and layer.update_running_mean:
+            raise drifting_observations(layer)

@@ -15,8 +15,8 @@ from musik.envs.outside.build import wrapped_in_process
 from musik.envs.outside.episodes import Script, play
 from musik.envs.outside.kinds import (
     chain_of,
+    drifting_observations,
     is_passive,
-    observation_normalisers,
     rescaled_rewards,
 )
 from musik.envs.simulator import Simulator
@@ -91,19 +91,19 @@ def _warm_up(simulator: Simulator, spaces: Spaces, script: Script, layers: list[
             play(simulator, spaces, script, keyed=False)
 
 
-def _drifting(simulator: Simulator, spaces: Spaces, script: Script) -> list[str]:
+def _refuse_drift(simulator: Simulator, spaces: Spaces, script: Script) -> None:
     """A wrapper drifts if it has changed between two plays of a script, and returns something else
     although the layer beneath it returns the same."""
-    layers, names = chain_of(env := simulator.env()), observation_normalisers(env)
+    layers = chain_of(simulator.env())
     depth = max((n for n, x in enumerate(layers[:-1]) if not is_passive(x)), default=-1) + 2
     layers = layers[:depth]
     try:
         first, _, last = (_probed(simulator, spaces, script, layers, x) for x in _PROBES)
-        if not names and any(map(_may_be_warming_up, layers[:-1], first, last)):
+        if any(map(_may_be_warming_up, layers[:-1], first, last)):
             _warm_up(simulator, spaces, script, layers)
             last = _probed(simulator, spaces, script, layers, _PROBES[0])
     except Exception:  # A wrapper may know which rewards to expect.
-        return names
+        return
     for wrapper, (outer, inner), (outer_later, inner_later) in zip(
         layers, itertools.pairwise(first), itertools.pairwise(last), strict=False
     ):
@@ -113,23 +113,22 @@ def _drifting(simulator: Simulator, spaces: Spaces, script: Script) -> list[str]
         if inner.rewards == inner_later.rewards and outer.rewards != outer_later.rewards:
             raise rescaled_rewards(wrapper)
         if same_input and outer.observations != outer_later.observations:
-            names.append(type(wrapper).__name__)
-    return names
+            raise drifting_observations(wrapper)
 
 
-def drifting(
+def refuse_drift(
     source: EnvSource, spaces: Spaces, horizon: int, seed: int, script: Script
-) -> list[str]:
-    """The names of the wrappers whose observations drift. One whose rewards drift is refused."""
+) -> None:
+    """Refuse any wrapper whose rewards or observations depend on earlier episodes."""
     if not source.wrapped:
-        return []
+        return
     with contextlib.closing(Simulator(source, horizon, seed)) as simulator:
-        names, make = _drifting(simulator, spaces, script), wrapped_in_process(simulator.env())
+        _refuse_drift(simulator, spaces, script)
+        make = wrapped_in_process(simulator.env())
     if make:  # No tap reaches another process, so one copy is made in this one.
         single = dataclasses.replace(source, form=Form.SINGLE)
         with (
             seeding.seeded(seed),
             contextlib.closing(Simulator(single, horizon, seed, make)) as simulator,
         ):
-            names += _drifting(simulator, spaces, script)
-    return list(dict.fromkeys(names))
+            _refuse_drift(simulator, spaces, script)
