@@ -5,7 +5,7 @@ An episode that terminates or is truncated stays in an absorbing state that pays
 
 import contextlib
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import gymnasium
@@ -127,13 +127,15 @@ class Simulator:
     def _narrow(self, parts: list[np.ndarray]) -> np.ndarray:
         self.exact = exact = parts[0] if len(parts) == 1 else np.concatenate(parts)
         rows = self._spaces.narrow(exact)
+        if not self._spaces.symbols and not np.isfinite(rows).all():
+            raise MusikError("the environment returned an observation that is NaN or infinite")
         if exact.ndim == 2 and exact.itemsize == 8 and np.abs(rows).max(initial=0) > 1e4:
             before, after = (np.diff(np.sort(x, axis=0), axis=0) for x in (exact, rows))
             if ((after == 0) & (before > 1e-3)).any():
                 self.notes.add(f"env {self.source.name}: {_BLURRED}")
         return rows
 
-    def reset(self, size: int, spaces: Spaces, seed: int) -> np.ndarray:
+    def reset(self, size: int, spaces: Spaces, seed: int | None) -> np.ndarray:
         """Start ``size`` episodes and return their first observations."""
         envs = self.copies(size)
         if self._declared is not spaces:
@@ -148,6 +150,8 @@ class Simulator:
             else [kind(env, spaces, self.source) for env in envs]
         )
         self._edges = [0, *itertools.accumulate(block.size for block in self._blocks)]
+        if seed is None:
+            return self._narrow([block.reset(None) for block in self._blocks])
         for number, env in enumerate(envs if self.source.reseeds else ()):
             generators.reseed(env, seed + number)
         starts = zip(self._blocks, self._edges, strict=False)
@@ -162,6 +166,11 @@ class Simulator:
     def allowed(self) -> np.ndarray:
         """``[episode, action]``, as the masks are now, if there are masks."""
         return np.concatenate([block.allowed for block in self._blocks])
+
+    def info(self, key: str) -> list[Any]:
+        """Each episode's latest ``info[key]``, or None. It is for judging, and for no learner."""
+        infos = (info for block in self._blocks for info in block.infos())
+        return [info.get(key) if isinstance(info, Mapping) else None for info in infos]
 
     def taken(self, actions: np.ndarray) -> np.ndarray:
         """What :meth:`step` would do for ``actions``: never anything that a mask forbids."""

@@ -8,7 +8,6 @@ from musik import seeding
 from musik.envs.outside import generators
 from musik.envs.simulator import Simulator
 from musik.envs.spaces import Spaces
-from musik.errors import MusikError
 
 SHORT = 8
 _LONG = 32  # One episode goes further, for what shows only later.
@@ -91,6 +90,5 @@ def play(
             rewards.append(float(step.rewards[0]))
             if not step.running[0]:
                 break
-    if not np.isfinite(observations := np.concatenate(seen)).all():
-        raise MusikError("the environment returned an observation that is NaN or infinite")
+    observations = np.concatenate(seen)
     return Episode(observations, masks, (observations.tobytes(), rewards, masks))

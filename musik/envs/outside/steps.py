@@ -1,9 +1,10 @@
 """One interface over single and vector environments, which explains what it cannot accept."""
 
 import contextlib
+import copy
 import re
 import traceback
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import gymnasium
@@ -102,6 +103,21 @@ def _flags(terminated: Any, truncated: Any, count: int) -> tuple[np.ndarray, np.
     ) != 0
 
 
+def _own_info(info: Mapping[str, Any], row: int) -> dict[str, Any]:
+    """One episode's part of a vector's ``info``, in which ``_key`` says who has ``key``."""
+    own = {}
+    for key, values in info.items():
+        if f"_{key}" in info and not info[f"_{key}"][row]:
+            continue
+        if isinstance(values, Mapping):
+            own[key] = _own_info(values, row)
+        elif isinstance(values, list | tuple) or getattr(values, "ndim", 0):
+            own[key] = copy.copy(values[row]) if row < len(values) else None
+        else:
+            own[key] = values
+    return own
+
+
 class Block:
     """Episodes that are stepped together. Actions are the learners' numbers.
 
@@ -117,8 +133,12 @@ class Block:
         if self._source.action_mask is None:
             masks.expect_none(infos)
 
-    def reset(self, seed: int) -> np.ndarray:
+    def reset(self, seed: int | None) -> np.ndarray:
         """Start all its episodes."""
+        raise NotImplementedError
+
+    def infos(self) -> list[Any]:
+        """Each episode's latest ``info``. One that has ended keeps its last."""
         raise NotImplementedError
 
     def step(self, actions: np.ndarray, running: np.ndarray) -> Moved:
@@ -131,11 +151,15 @@ class Singles(Block):
 
     def __init__(self, envs: list[gymnasium.Env], spaces: Spaces, source: EnvSource) -> None:
         super().__init__(len(envs), spaces, source)
-        self._envs = envs
+        self._envs, self._infos = envs, dict[int, Any]()
+
+    def infos(self) -> list[Any]:
+        return list(self._infos.values())
 
     def _exact(
         self, rows: list[int], seen: Sequence[Any], infos: Sequence[Any], over: np.ndarray
     ) -> np.ndarray:
+        self._infos.update(zip(rows, infos, strict=True))
         if (mask := self._spaces.mask) is None:
             self._expect_no_mask(infos)
             return self._spaces.exact_each(seen)
@@ -146,10 +170,11 @@ class Singles(Block):
         self.allowed[rows] = allowed = self._spaces.listed.allowed(given)
         return self._spaces.exact_each(seen, allowed)
 
-    def reset(self, seed: int) -> np.ndarray:
+    def reset(self, seed: int | None) -> np.ndarray:
         """Copy i gets ``seed + i``."""
+        seeds = [None if seed is None else seed + i for i in range(self.size)]
         with _explained():
-            first = [_first(env.reset(seed=seed + i)) for i, env in enumerate(self._envs)]
+            first = [_first(env.reset(seed=s)) for env, s in zip(self._envs, seeds, strict=True)]
         self._starts, infos = zip(*first, strict=True)
         return self._exact(list(range(self.size)), self._starts, infos, np.zeros(self.size, bool))
 
@@ -180,7 +205,11 @@ class Vector(Block):
 
     def __init__(self, env: VectorEnv, spaces: Spaces, source: EnvSource) -> None:
         super().__init__(env.num_envs, spaces, source)
-        self._env = env
+        self._env, self._info, self._last_infos = env, dict[str, Any](), dict[int, Any]()
+
+    def infos(self) -> list[Any]:
+        last = self._last_infos
+        return [last[n] if n in last else _own_info(self._info, n) for n in range(self.size)]
 
     def _allowed(self, observations: Any, info: Any) -> Any:
         if (mask := self._spaces.mask) is None:
@@ -192,10 +221,10 @@ class Vector(Block):
         if isinstance(inner := self._env.unwrapped, SyncVectorEnv):
             for each in getattr(inner, "_env_obs", ()):
                 require_fit(inner.single_observation_space, [each])
-        self.allowed = self._allowed(observations, info)
+        self.allowed, self._info = self._allowed(observations, info), info
         return self._spaces.exact(observations, self.allowed)
 
-    def reset(self, seed: int) -> np.ndarray:
+    def reset(self, seed: int | None) -> np.ndarray:
         with _explained(self._env.unwrapped):
             return self._exact(*_first(self._env.reset(seed=seed)))
 
@@ -207,6 +236,9 @@ class Vector(Block):
         rows, rewards = self._exact(raw, info), _numbers(rewards, self.size, "the reward")
         terminated, truncated = _flags(terminated, truncated, self.size)
         if (ended := terminated | truncated).any():
+            for row in np.flatnonzero(ended & running).tolist():
+                own = _own_info(info, row)
+                self._last_infos[row] = own.get("final_info") or own
             mode = env.metadata.get("autoreset_mode")
             finals = info.get("final_obs", info.get("final_observation"))
             if finals is not None or mode in (AutoresetMode.SAME_STEP, "SameStep"):
