@@ -71,7 +71,7 @@ def lumped(steps: Steps) -> np.ndarray:
 def best_possible(model: Model, seed: int) -> float:
     """The largest return that the data leave room for, among the states that were found."""
     values = planners.randomised(model, _DRAWS, np.random.default_rng(seed)).values
-    return float((model.starts @ values).max() / max(model.starts.sum(), 1))
+    return model.scale.own_return(float((model.starts @ values).max() / max(model.starts.sum(), 1)))
 
 
 def diagnose(
@@ -79,7 +79,7 @@ def diagnose(
 ) -> str | None:
     """The gravest fault, or None if the states look right and all were explored."""
     states, learned = model.states - 1, isinstance(decoder, NearestCentre)
-    paid, early = steps.reward.any(), int(steps.episodes * (1 - _LATE))
+    paid, early = model.scale.varied, int(steps.episodes * (1 - _LATE))
     if signs.revisits > _REVISITS and not (paid and states > 1):
         return (
             "observations recur within an episode but not between episodes, as when each has a new "
@@ -129,8 +129,9 @@ def diagnose(
             f"{untried.sum():,} actions are untried. More --episodes may find a better policy"
         )
     if settings.planner == "dp" and not paid:
+        but = f" other than {model.scale.origin:g}" if model.scale.origin else ""
         return (
-            f"no step in any of the {states:,} states that it found paid a reward; raise --horizon "
-            "if the goal may be further away" + ", or else --episodes" * learned
+            f"no step in any of the {states:,} states that it found paid a reward{but}; raise "
+            "--horizon if the goal may be further away" + ", or else --episodes" * learned
         )
     return None

@@ -10,6 +10,7 @@ from musik.algorithms.online import diagnosis, planners
 from musik.algorithms.online.covers import Homing
 from musik.algorithms.online.encoder.decoders import Exact, NearestCentre, StateDecoder
 from musik.algorithms.online.model import Model
+from musik.algorithms.online.rewards import RewardScale
 from musik.algorithms.online.settings import OnlineSettings
 from musik.algorithms.online.states.refit import Refit, refit
 from musik.algorithms.online.states.steps import Steps
@@ -26,9 +27,11 @@ _LEAST_GROWTH, _BACK_OFF = 0.04, 1.3
 # Only varied actions can tell a new state from the known one that it passes for. So this share of
 # the members act at random from some layer on. From a half works, but a lock needs some not to.
 _WANDERERS = 2 / 3
-# Observations are not the states if the budget could not visit each this often. Nor are they if it
-# could not see each move, and of this many pairs, under this share led twice to the same one.
-_LEAST_VISITS, _ENOUGH_PAIRS, _LEAST_REPEATS = 4, 50, 0.1
+# Observations serve as states only if the budget could visit each of them this often.
+_LEAST_VISITS = 4
+# Moves count as unrepeatable if, of over this many states and actions that were tried twice, under
+# this share led to the same observation again.
+_ENOUGH_PAIRS, _LEAST_REPEATS = 50, 0.1
 
 
 @record("reading")
@@ -71,7 +74,8 @@ def musik_online(lab: Lab, settings: OnlineSettings) -> Outcome:
 
     for round_ in itertools.count():
         known = steps.where(steps.state > 0)
-        model = Model(known, decoder.size, spaces.actions, horizon, settings.pool)
+        scale = RewardScale.of(steps, horizon)
+        model = Model(known, decoder.size, spaces.actions, horizon, settings.pool, scale)
         if not lab.remaining:
             break
         if settings.planner == "dp" and lab.note_due:
@@ -146,7 +150,7 @@ class _Refits:
     def run(self, lab: Lab, round_: int, steps: Steps) -> Refit:
         """Fit it, starting from the last fit's states."""
         given = self._data, steps, self._last, lab.horizon, self._settings, self._full
-        self._last = last = lab.fit(("encoder", 0, round_), refit, *given, heavy=True)
+        self._last = last = lab.fit(("encoder", 0, round_), refit, *given)
         self._data = Data() if self._full else self._data
         # Between fits, clusters are added as they are met, but no state is split.
         states = int(last.parents.max()) * (not last.decoder.clustered)

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.special import digamma, expit, gammaln, logit
 
+from musik.algorithms.online.rewards import RewardScale
 from musik.algorithms.online.states.steps import STOP, Steps, count_rows
 
 
@@ -57,21 +58,25 @@ class Layer(NamedTuple):
     Attributes:
         tries: The steps that a pair's estimates rest on.
         novelty: The chance that the pair does something here that it has not been seen to do.
+        stops: The chance that the episode ends.
         own_pairs, own_moves: The pairs that go by this layer's counts and not by ``moves``.
     """
 
     reward: np.ndarray
     tries: np.ndarray
     novelty: np.ndarray
+    stops: np.ndarray
     moves: csr_array
     own_pairs: np.ndarray
     own_moves: csr_array | None
 
-    def expect(self, values: np.ndarray) -> np.ndarray:
-        """``[pair, k]``, the mean of ``values[next state, k]``. Stopping is worth nothing."""
+    def expect(self, values: np.ndarray, stopped: float = 0.0) -> np.ndarray:
+        """``[pair, k]``, the mean of ``values[next state, k]``, or ``stopped`` after an end."""
         means = self.moves @ values
         if self.own_moves is not None:
             means[self.own_pairs] = self.own_moves @ values
+        if stopped:
+            means += self.stops * stopped
         return means
 
     def successors(self, pairs: np.ndarray) -> np.ndarray:
@@ -87,12 +92,20 @@ class Model:
     Attributes:
         apart: The pairs whose moves or rewards differ between layers.
         tries: Of each pair, at any layer.
+        scale: The units of its rewards. Pass them if ``steps`` are not whole episodes.
         reward_variance: Of each pair's reward.
     """
 
     def __init__(
-        self, steps: Steps, states: int, actions: int, horizon: int, pool: bool = True
+        self,
+        steps: Steps,
+        states: int,
+        actions: int,
+        horizon: int,
+        pool: bool = True,
+        scale: RewardScale | None = None,
     ) -> None:
+        self.scale = scale or RewardScale.of(steps, horizon)
         self.states, self.actions, self.horizon = states, actions, horizon
         pairs, pair = states * actions, steps.action * np.int64(states) + steps.state
         self.starts = np.bincount(steps.state[steps.layer == 0], minlength=states)
@@ -110,8 +123,9 @@ class Model:
 
     def _count_rewards(self, steps: Steps, pair: np.ndarray, pool: bool) -> None:
         pairs, tries = len(self.tries), np.maximum(self.tries, 1)
-        self._reward = np.bincount(pair, steps.reward, pairs) / tries
-        excess = steps.reward - self._reward[pair]
+        reward = self.scale.planned(steps.reward)
+        self._reward = np.bincount(pair, reward, pairs) / tries
+        excess = reward - self._reward[pair]
         squares = np.bincount(pair, excess**2, pairs)
         noisy = squares > 1e-12 * tries * self._reward**2
         typical = squares.sum() / max((tries - 1).sum(), 1)
@@ -133,15 +147,15 @@ class Model:
         (layer, of, onward), counts = count_rows([steps.layer[seen], pair[seen], onward[seen]])
         self._moves_apart = _differ_by_layer(pairs, of, layer, onward, counts) | (not pool)
         self._moved = np.bincount(of, counts, pairs)
-        self._moves, outcomes = self._chances(of, onward, counts, pairs)
+        self._moves, self._stops, outcomes = self._chances(of, onward, counts, pairs)
 
         own = self._moves_apart[of]
         cells, cell = np.unique(layer[own] * pairs + of[own], return_inverse=True)
-        moves, own_outcomes = self._chances(cell, onward[own], counts[own], len(cells))
+        moves, stops, own_outcomes = self._chances(cell, onward[own], counts[own], len(cells))
         bounds = cells.searchsorted(np.arange(self.horizon + 1) * pairs)
         self._own = [
-            (cells[start:stop] % pairs, moves[start:stop] if stop > start else None)
-            for start, stop in itertools.pairwise(bounds)
+            (cells[low:high] % pairs, moves[low:high] if high > low else None, stops[low:high])
+            for low, high in itertools.pairwise(bounds)
         ]
 
         shared = ~self._moves_apart & (self._moved > 0)
@@ -150,11 +164,12 @@ class Model:
 
     def _chances(
         self, row: np.ndarray, onward: np.ndarray, counts: np.ndarray, rows: int
-    ) -> tuple[csr_array, np.ndarray]:
-        """``[row, next state]`` without the chance of stopping, and each row's outcome count."""
+    ) -> tuple[csr_array, np.ndarray, np.ndarray]:
+        """``[row, next state]``, and each row's chance of stopping and number of outcomes."""
         chances = (counts / np.bincount(row, counts)[row]).astype(np.float32)
         table = csr_array((chances, (row, onward)), (rows, self.states + 1))
-        return table[:, :-1], np.diff(table.indptr)
+        stops = np.bincount(row, chances * (onward == self.states), rows)
+        return table[:, :-1], stops, np.diff(table.indptr)
 
     def layer(self, h: int) -> Layer:
         """The estimates at layer ``h``."""
@@ -166,5 +181,9 @@ class Model:
         doubt = self._doubt.copy()
         doubt[met] = 0
         novelty = np.maximum(self._surprise / (self._surprise + tries), doubt)
-        columns = np.array([reward, tries, novelty], np.float32)[..., None]
-        return Layer(columns[0], columns[1], columns[2], self._moves, *self._own[h])
+        own_pairs, own_moves, own_stops = self._own[h]
+        columns = np.array([reward, tries, novelty, self._stops], np.float32)[..., None]
+        columns[3, own_pairs, 0] = own_stops
+        return Layer(
+            columns[0], columns[1], columns[2], columns[3], self._moves, own_pairs, own_moves
+        )

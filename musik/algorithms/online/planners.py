@@ -46,14 +46,30 @@ def _zeros(model: Model, members: int) -> np.ndarray:
     return np.zeros((model.states, members), np.float32)
 
 
+def _stopped(model: Model) -> list[float]:
+    """For each layer, what the later ones are worth to an episode that ends there."""
+    weights = float(_PATIENCE) ** np.arange(model.horizon)
+    return (model.scale.after_end * (weights.cumsum() - 1))[::-1].tolist()
+
+
 def pessimistic(model: Model) -> Plan:
-    """Pessimistic value iteration: whatever has not been seen is as bad as the worst that has."""
-    known = model.tries.reshape(model.actions, -1).any(axis=0)
+    """Pessimistic value iteration: what has not been seen pays the worst reward that has.
+
+    It then leads to the worst state that is known, and to nothing better than the state's other
+    moves do.
+    """
+    known, stopped = model.tries.reshape(model.actions, -1).any(axis=0), _stopped(model)
 
     def worth(h: int, layer: Layer, values: np.ndarray) -> np.ndarray:
-        fear = layer.reward.min() + values[known].min(initial=0)
+        onward, worst = layer.expect(values, stopped[h]), values[known].min(initial=0)
+        if stopped[h] < worst:  # Otherwise no move leads to less than the worst state.
+            seen = np.where(layer.novelty < 1, onward, stopped[h]).reshape(model.actions, -1, 1)
+            tried = (layer.novelty < 1).reshape(seen.shape).any(axis=0)
+            best = np.where(tried, seen.max(axis=0), worst)
+            worst = np.tile(np.minimum(best, worst), (model.actions, 1))
+        fear = layer.reward.min() + worst
         fear -= 1e-3 * abs(fear) + 1e-9
-        return (1 - layer.novelty) * (layer.reward + layer.expect(values)) + layer.novelty * fear
+        return (1 - layer.novelty) * (layer.reward + onward) + layer.novelty * fear
 
     return induct(model, _zeros(model, 1), model.horizon, worth)
 
@@ -86,12 +102,12 @@ def randomised(model: Model, members: int, rng: np.random.Generator) -> Plan:
     seen is as good as the best that has.
     """
     errors = rng.standard_normal((len(model.tries), members), np.float32)
-    hopes = pessimistic(model).best.astype(np.float32)
+    hopes, stopped = pessimistic(model).best.astype(np.float32), _stopped(model)
     reward_variance = model.reward_variance.astype(np.float32)[:, None]
 
     def worth(h: int, layer: Layer, values: np.ndarray) -> np.ndarray:
-        mean = layer.expect(values)
-        variance = np.maximum(layer.expect(values**2) - mean**2, 0) + reward_variance
+        mean, square = layer.expect(values, stopped[h]), layer.expect(values**2, stopped[h] ** 2)
+        variance = np.maximum(square - mean**2, 0) + reward_variance
         q = layer.reward + mean + errors * np.sqrt(variance / np.maximum(layer.tries, 1))
         hope = hopes[h] + (np.ptp(layer.reward) + 1e-9) * rng.random(q.shape, np.float32)
         return q + layer.novelty * (hope - q)

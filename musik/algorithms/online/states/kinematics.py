@@ -46,7 +46,7 @@ def _firsts(*columns: np.ndarray) -> np.ndarray:
 
 
 def _strongest(*evidence: float) -> float:
-    """A question that every step answers alike gives exactly 0, and has no say."""
+    """The largest ``evidence``, leaving out the 0 of a test in which all steps were alike."""
     return max((each for each in evidence if each), default=0.0)
 
 

@@ -128,7 +128,10 @@ class _StateSearch:
     def states(
         self, labels: np.ndarray, due: np.ndarray, weak: float
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Better ``labels``, and those with tentative splits too, of ``weak`` evidence."""
+        """Reassign, merge and split ``labels``. Only states with a step marked ``due`` are split.
+
+        Gives the new labels, and a finer set with the splits whose evidence passes ``weak`` nats.
+        """
         promising = np.zeros(len(labels), bool)
         for _ in range(_PASSES):
             fit, spread, numbers = self.fit(labels)
@@ -177,7 +180,7 @@ def refit(
     size = min(_SAMPLE_VALUES // batch.obs.shape[1], _SAMPLE_STEPS)
     chosen = _sample(steps, size * _FINAL_SAMPLE if final else size, context.rng)
     due = _due(steps, len(last.states) if last and not final else 0, context.rng)
-    if last:  # So is a state that had a tentative split.
+    if last:  # A state that had a tentative split is always searched again.
         due |= np.isin(steps.state, np.flatnonzero(np.bincount(last.parents) > 1))
     sample, views = steps.where(chosen), batch.obs[chosen]
     standardise = standardiser(views)

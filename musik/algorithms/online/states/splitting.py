@@ -20,9 +20,9 @@ _GAP = 3.2
 
 
 def _first_guess(rows: np.ndarray, own: csr_array, table: Contingency) -> np.ndarray | None:
-    """A number for each row, from its cell alone, that observations predict as well as any.
+    """The first canonical variate between the cells and the observations.
 
-    It is the first canonical variate between the cells and the observations.
+    It gives each row its cell's score, with the scores that the observations predict best.
     """
     sizes = np.bincount(table.cell)
     cells = np.flatnonzero((sizes > 1) & (np.bincount(table.stratum)[table.stratum] > 1))
