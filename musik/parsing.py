@@ -23,7 +23,7 @@ _WORDS = {word: b for word, b in _BOOLEANS.items() if word.isalpha()} | {"none":
 
 def _decimal(value: object) -> Decimal | None:
     value = as_array(value) if is_tensor(value) else value
-    match = _NUMBER.fullmatch(str(value).strip().lower()[:100])
+    match = _NUMBER.fullmatch(str(value).strip().lower()[:100].replace("−", "-"))
     return Decimal(match[1]) * _MULTIPLIERS[match[2]] if match else None
 
 
@@ -83,23 +83,35 @@ def fold(name: str) -> str:
     return name.strip().lower().replace("-", "_")
 
 
+def matching(name: str, options: Iterable[str]) -> list[str]:
+    """The option that is spelled as ``name`` is, or else all that fold to the same."""
+    alike = [option for option in dict.fromkeys(options) if fold(option) == fold(name)]
+    return [name.strip()] if name.strip() in alike else alike
+
+
 def choice(what: str, value: object, options: Iterable[str]) -> str:
     """The option that ``value`` names."""
-    by_folded = {fold(option): option for option in options}
-    try:
-        return by_folded[fold(str(value))]
-    except KeyError:
-        raise unknown(what, str(value), by_folded.values()) from None
+    known = list(dict.fromkeys(options))
+    found = matching(str(value), known)
+    if len(found) > 1:
+        raise InputError(f"{what}: {value!r} is ambiguous; write {' or '.join(found)}")
+    if not found:
+        raise unknown(what, str(value), known)
+    return found[0]
+
+
+def _refuse_thousands(field: str, value: str) -> None:
+    if re.search(r"\d,0\d\d(?!\d)", value):
+        raise InputError(
+            f"{field}: {value[:80]!r} is ambiguous, as a comma separates values and may also "
+            "separate thousands; write numbers without commas, such as 60000, 60k or 6e4"
+        )
 
 
 def several(field: str, value: object) -> list[Any]:
     """The values in a list, in a comma-separated string, or a single value."""
     if isinstance(value, str):
-        if re.search(r"\d,0\d\d(?!\d)", value):
-            raise InputError(
-                f"{field}: {value[:80]!r} is ambiguous, as a comma separates values and may also "
-                "separate thousands; write numbers without commas, such as 60000, 60k or 6e4"
-            )
+        _refuse_thousands(field, value)
         values: list[Any] = [part.strip() for part in value.split(",") if part.strip()]
     elif isinstance(value, list | tuple):
         values = [v for item in value for v in (several(field, item) if _text(item) else [item])]
@@ -164,8 +176,8 @@ def literal(value: str) -> Any:
     return value
 
 
-def literals(value: str) -> list[Any]:
-    """Comma-separated arguments. A comma within brackets or quotes separates nothing."""
+def pieces(value: str) -> list[str]:
+    """Comma-separated values, as text. A comma within brackets or quotes separates nothing."""
     items, depth = [""], 0
     for token in re.findall(r"""(?<!\w)"[^"]*"|(?<!\w)'[^']*'|.""", value, re.DOTALL):
         depth += (token in tuple("([{")) - (token in tuple(")]}"))
@@ -173,4 +185,17 @@ def literals(value: str) -> list[Any]:
             items.append("")
         else:
             items[-1] += token
-    return [literal(item.strip()) for item in items if item.strip()]
+    return [item.strip() for item in items if item.strip()]
+
+
+def literals(value: str) -> list[Any]:
+    """Comma-separated arguments."""
+    return list(map(literal, pieces(value)))
+
+
+def axis(field: str, value: str) -> list[str]:
+    """The values that ``--set`` gives to a key."""
+    if not (found := pieces(value)):
+        raise _refuse(field, value, "at least one value")
+    _refuse_thousands(field, ",".join(x if x[0] not in "([{'\"" else "_" for x in found))
+    return found

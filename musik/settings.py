@@ -1,13 +1,53 @@
 """Settings are frozen dataclasses whose fields carry their help line and accepted values."""
 
 import dataclasses
+import json
 import math
-from collections.abc import Mapping, Sequence
-from typing import Any, TypeVar
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, NamedTuple, TypeVar
 
 from musik import parsing
+from musik.errors import InputError
 
 T = TypeVar("T")
+
+
+class Circumstances(NamedTuple):
+    """What decides, beside the other settings, whether a setting acts in a trial.
+
+    Attributes:
+        symbols: The number of Discrete observations, or 0.
+        known: The problem's dynamics are known, so there is an audit.
+        targeted: A target return was given.
+        judged: Something says whether a policy solves the problem.
+        on_cover: It only plans, on a saved cover.
+        planning_given: The planner's episodes were given as a number.
+    """
+
+    horizon: int
+    symbols: int
+    states: int
+    known: bool
+    targeted: bool
+    judged: bool
+    on_cover: bool
+    planning_given: bool
+
+    @property
+    def observed(self) -> bool:
+        """Whether each observation is a state of its own, so that no decoder is needed."""
+        return 0 < self.symbols <= self.states
+
+
+class Condition(NamedTuple):
+    """When a setting acts. ``text`` completes "it applies only".
+
+    ``holds`` is given all the settings and the circumstances. Without it, the condition is one
+    that this algorithm never meets.
+    """
+
+    text: str
+    holds: Callable[[Any, Circumstances], object] | None = None
 
 
 def setting(
@@ -19,11 +59,15 @@ def setting(
     choices: tuple[str, ...] = (),
     importable: bool = False,
     added: bool = False,
+    when: tuple[Condition, ...] = (),
 ) -> T:
     """A dataclass field. With ``importable``, ``module:name`` is accepted beside the choices.
 
     A field ``added`` to a released algorithm is no part of a trial's identity while it has its
     default, so that stored trials and checkpoints still count.
+
+    It is refused in a trial where one of the conditions in ``when`` does not hold. A class adds
+    conditions to the keys that it inherits, and to a trial's flags, in a mapping ``ONLY``.
     """
     metadata = {
         "help": help,
@@ -32,7 +76,10 @@ def setting(
         "choices": choices,
         "importable": importable,
         "added": added,
+        "when": when,
     }
+    if isinstance(default, list | dict):
+        return dataclasses.field(default_factory=default.copy, metadata=metadata)  # type: ignore
     return dataclasses.field(default=default, metadata=metadata)
 
 
@@ -41,48 +88,105 @@ def names(settings: Any) -> list[str]:
     return [field.name for field in dataclasses.fields(settings)]
 
 
-def retired(settings: Any) -> tuple[str, ...]:
-    """The released keys that no longer do anything, which a class lists as ``RETIRED``.
-
-    They are still accepted, with a warning, and their values are ignored. If ``RETIRED`` maps them
-    to their last defaults, those stay in a trial's identity, so that stored trials still count.
-    """
-    return tuple(getattr(settings, "RETIRED", ()))
+def _fields(settings: Any) -> dict[str, "dataclasses.Field[Any]"]:
+    return {field.name: field for field in dataclasses.fields(settings)}
 
 
-def find(key: str, among: Sequence[Any], what: str) -> str:
-    """The key of any of these settings that ``key`` names. An error offers no retired key."""
-    gone = {parsing.fold(name): name for each in among for name in retired(each)}
-    known = dict.fromkeys(name for each in among for name in names(each))
-    return gone.get(parsing.fold(key)) or parsing.choice(what, key, known)
+def _default(field: "dataclasses.Field[Any]") -> Any:
+    return field.default_factory() if callable(field.default_factory) else field.default
+
+
+def conditions(settings: Any, key: str) -> list[Condition]:
+    """All that must hold for ``key`` to act, beginning with what subclasses have added."""
+    added = (vars(cls).get("ONLY", {}).get(key, ()) for cls in type(settings).__mro__)
+    own = _fields(settings)[key].metadata["when"] if key in names(settings) else ()
+    return [condition for each in (*added, own) for condition in each]
+
+
+def unmet(among: Iterable[Condition], settings: Any, circumstances: Circumstances) -> str | None:
+    """The text of the first condition that does not hold, if there is one."""
+    return next((c.text for c in among if not (c.holds and c.holds(settings, circumstances))), None)
+
+
+def offered(settings: Any) -> list[str]:
+    """The keys that act in some trial."""
+    return [key for key in names(settings) if all(c.holds for c in conditions(settings, key))]
 
 
 def identity(settings: Any) -> dict[str, Any]:
     """The keys and values that go into a trial's configuration."""
     values = ((field, getattr(settings, field.name)) for field in dataclasses.fields(settings))
-    own = {f.name: v for f, v in values if not (f.metadata["added"] and v == f.default)}
-    former = getattr(settings, "RETIRED", ())
-    return {**former, **own} if isinstance(former, Mapping) else own
+    return {f.name: v for f, v in values if not (f.metadata["added"] and v == f.default)}
+
+
+def _nested(value: Any, kind: type) -> Any:
+    """With each list or tuple as a ``kind``, and Python's numbers in place of NumPy's."""
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(value, dict):
+        return {key: _nested(item, kind) for key, item in value.items()}
+    return kind(_nested(x, kind) for x in value) if isinstance(value, list | tuple) else value
+
+
+def _read(value: object) -> Any:
+    return parsing.literal(value) if isinstance(value, str) else value
+
+
+def _free(key: str, default: Any, value: object) -> object:
+    """For a default that is None, a list, a tuple or a dictionary."""
+    read = _read(value)
+    if isinstance(default, list | tuple) and isinstance(read, str):
+        read = parsing.literals(read)
+    read = _nested(read, tuple if isinstance(default, tuple) else list)
+    try:
+        json.dumps(read, allow_nan=False, sort_keys=True)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{key}: only finite JSON values are accepted ({error})") from None
+    if default is None or read is None or isinstance(read, type(default)):
+        return read
+    if isinstance(default, dict) or isinstance(read, dict):
+        raise InputError(f"{key}: got {repr(value)[:80]}, but it takes a value like {default!r}")
+    return type(default)([read])
 
 
 def _parse(field: "dataclasses.Field[Any]", value: object) -> object:
+    key, default = field.name, _default(field)
     low, high = field.metadata["low"], field.metadata["high"]
-    if isinstance(field.default, bool):
-        return parsing.boolean(field.name, value)
-    if isinstance(field.default, int):
-        return parsing.integer(field.name, value, low, min(high, 2**62))
-    if isinstance(field.default, float):
-        return parsing.number(field.name, value, low, high)
-    if not field.metadata["choices"] or (field.metadata["importable"] and ":" in str(value)):
-        return str(value).strip()
-    return parsing.choice(field.name, value, field.metadata["choices"])
+    if isinstance(default, bool):
+        return parsing.boolean(key, value)
+    # With no lower limit it is a user's, whose whole default may stand for any number.
+    if isinstance(default, int) and (low > -math.inf or parsing.number(key, value).is_integer()):
+        return parsing.integer(key, value, low, min(high, 2**62))
+    if isinstance(default, int | float):
+        return parsing.number(key, value, low, high)
+    if not isinstance(default, str):
+        return _free(key, default, value)
+    text = (read if isinstance(read := _read(value), str) else str(value)).strip()
+    if not field.metadata["choices"] or (field.metadata["importable"] and ":" in text):
+        return text
+    return parsing.choice(key, text, field.metadata["choices"])
+
+
+def swept(settings: Any, key: str, given: list[Any] | tuple[Any, ...]) -> list[Any]:
+    """The values, checked, that a sweep gives to ``key``.
+
+    Where the default is a list or a tuple, a flat list is one value. Where it is None, a tuple is.
+    """
+    field = _fields(settings)[key]
+    default = _default(field)
+    flat = not any(isinstance(_read(x), list | tuple | None) or "," in str(x) for x in given)
+    if isinstance(default, list | tuple) and flat:
+        given = [list(map(_read, given))]
+    elif default is None and isinstance(given, tuple):
+        given = [given]
+    if not given:
+        raise InputError(f"{key}: got {given!r}, but it takes at least one value")
+    return [_parse(field, value) for value in given]
 
 
 def override(settings: T, values: Mapping[str, object], what: str) -> T:
     """``settings`` with ``values`` checked and put in. ``what`` names a key in error messages."""
     instance: Any = settings
-    fields = {field.name: field for field in dataclasses.fields(instance)}
-    changes = {}
+    fields, changes = _fields(instance), {}
     for key, value in values.items():
         name = parsing.choice(what, key, fields)
         changes[name] = _parse(fields[name], value)
@@ -90,11 +194,15 @@ def override(settings: T, values: Mapping[str, object], what: str) -> T:
 
 
 def listing(presets: Mapping[str, Any]) -> str:
-    """A table of every key, with its value under each preset and its help line."""
-    rows = [["key", *presets, ""]]
-    for field in dataclasses.fields(next(iter(presets.values()))):
-        values = [str(getattr(preset, field.name)).lower() for preset in presets.values()]
-        choices = " | ".join(field.metadata["choices"])
-        rows.append([field.name, *values, field.metadata["help"] + f" ({choices})" * bool(choices)])
+    """A table of every key, with its value under each preset, its help and the keys it needs."""
+    rows, first = [["key", *presets, ""]], next(iter(presets.values()))
+    for key in offered(first):
+        values = [getattr(preset, key) for preset in presets.values()]
+        shown = [str(x).lower() if isinstance(x, bool | None) else str(x) for x in values]
+        about = _fields(first)[key].metadata
+        choices = " | ".join(about["choices"])
+        only = "; ".join(each.text for each in conditions(first, key) if "=" in each.text)
+        parts = about["help"], choices and f"({choices})", only and f"[only {only}]"
+        rows.append([key, *shown, " ".join(filter(None, parts))])
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)

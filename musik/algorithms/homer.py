@@ -3,14 +3,14 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
 from musik.algorithms.adaptive.loop import Explorer
 from musik.algorithms.interface import Algorithm, Lab, Outcome, Rollout
 from musik.algorithms.planning import TRANSITION, balanced, layer_position, plan
-from musik.algorithms.settings import PLAIN, CompositionSettings, composed_layers
+from musik.algorithms.settings import EXPLORES, PLAIN, CompositionSettings, Only, composed_layers
 from musik.learning.batch import Batch, Context
 from musik.learning.decoders.forms import Decoder
 from musik.learning.decoders.objective import Choice, Side
@@ -19,8 +19,8 @@ from musik.learning.homing import home, roll_in_shares
 from musik.learning.objectives.abstraction import Abstraction, fit_table
 from musik.learning.objectives.kinematics import InverseKinematics
 from musik.learning.policies import Cover, TableRule
-from musik.learning.settings import SearchSettings
-from musik.settings import setting
+from musik.learning.settings import DESCENT, SearchSettings
+from musik.settings import Condition, setting
 
 _FIELDS = ("member", "launched", *TRANSITION)
 
@@ -29,13 +29,23 @@ _FIELDS = ("member", "launched", *TRANSITION)
 class HomerSettings(CompositionSettings):
     """Settings of ``homer``."""
 
-    gumbel_temperature: float = setting(1.0, "Of the bottlenecks; 0 takes expectations instead")
+    gumbel_temperature: float = setting(
+        1.0, "Of the bottlenecks; 0 takes expectations instead", when=(EXPLORES, *DESCENT)
+    )
     exploration: str = setting(
         "published",
         "One batch a layer, or as tuned MusIK: `adaptive`, `shared`, `second_step`",
         choices=("published", "tuned"),
         added=True,
+        when=(EXPLORES,),
     )
+
+    ONLY: ClassVar[Only] = {
+        "loss": (Condition("to inverse kinematics, and HOMER's objective is contrastive"),)
+    }
+
+    def in_rounds(self) -> bool:
+        return self.exploration == "tuned"
 
 
 def _impostors(real: np.ndarray) -> np.ndarray:

@@ -1,17 +1,30 @@
 """MusIK.Tab and IKDP.Tab, for observed states. Layers count from 0."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
 from musik.algorithms.interface import Algorithm, Data, Fit, Lab, Outcome, Rollout
 from musik.algorithms.planning import TRANSITION, balanced, plan
-from musik.algorithms.settings import PLAIN, CoverSettings
+from musik.algorithms.settings import PLAIN, CoverSettings, Only
 from musik.learning.batch import Batch, Context, tally
 from musik.learning.decoders.forms import Identity
 from musik.learning.objectives.kinematics import best_labels, log_loss
 from musik.learning.policies import Cover, TableRule
+from musik.learning.settings import SearchSettings
 from musik.records import record
+from musik.settings import Condition, names
+
+
+@dataclass(frozen=True)
+class TabularSettings(CoverSettings):
+    """Settings of ``musik-tab``."""
+
+    ONLY: ClassVar[Only] = dict.fromkeys(
+        [*names(SearchSettings), "--states"],
+        (Condition("where decoders are learned, and its states are the observations"),),
+    )
 
 
 @record("tabular-kinematics")
@@ -88,7 +101,10 @@ def musik_tab(lab: Lab, settings: CoverSettings) -> Outcome:
 
 ALGORITHM = Algorithm(
     musik_tab,
-    {"tuned": CoverSettings(planner="dp"), "paper": CoverSettings(planner="psdp-tabular", **PLAIN)},
+    {
+        "tuned": TabularSettings(planner="dp"),
+        "paper": TabularSettings(planner="psdp-tabular", **PLAIN),
+    },
     lambda settings, horizon, spaces: units(horizon, spaces.symbols),
     tabular=True,
 )

@@ -43,13 +43,13 @@ def _sweep(spec: str | None, dry_run: bool, **options: Any) -> int:
         trials = expand(checked, None if dry_run else out)
     if dry_run:
         done = agenda_for(checked, trials, Store(out) if out else None, repair=False).done
-        overridden = {key.rpartition(".")[2] for case in checked.cases for key in case.overrides}
+        written = {key.rpartition(".")[2] for case in checked.cases for key in case.overrides}
         several_envs = len({(trial.source.name, trial.source.args) for trial in trials}) > 1
         for trial in trials:
             facts = f"horizon={trial.horizon} seed={trial.seed} episodes={trial.episodes}"
-            changed = "".join(
-                f" {k}={v}" for k, v in vars(trial.settings).items() if k in overridden
-            )
+            own = vars(trial.settings)
+            named = {key for each in written for key in parsing.matching(each, own)}
+            changed = "".join(f" {key}={value}" for key, value in own.items() if key in named)
             if several_envs:
                 facts += f" env={trial.source.name} {trial.source.args}"
             print(f"{trial.id}  {facts}{changed}{'  (done)' * (trial.id in done)}")

@@ -5,8 +5,11 @@ import shlex
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextvars import ContextVar
 
+from musik.algorithms.settings import CoverSettings, Settings
 from musik.envs.outside.checks import Survey
+from musik.envs.source import EnvSource
 from musik.errors import InputError
+from musik.options import flag_of
 
 DEFAULT_STATES = 8
 _RECURRING = 0.2  # With noise nothing recurs; in a grid or a table, a few episodes share this much.
@@ -26,10 +29,6 @@ def typed(words: Sequence[str]) -> Iterator[None]:
         _typed.reset(token)
 
 
-def _flag(key: str) -> str:
-    return f"--{key.replace('_', '-')}"
-
-
 def command(flags: Mapping[str, object], without: Collection[str] = ()) -> str | None:
     """The command that was typed, with more ``flags``. From Python there is none."""
     kept, words = [], iter(_typed.get())
@@ -38,7 +37,7 @@ def command(flags: Mapping[str, object], without: Collection[str] = ()) -> str |
             next(words, None)
         elif word.partition("=")[0] not in without:
             kept.append(word)
-    added = [word for key, x in flags.items() for word in (_flag(key), str(x))]
+    added = [word for key, x in flags.items() for word in (flag_of(key), str(x))]
     return shlex.join(["musik", *kept, *added]) if kept else None
 
 
@@ -71,20 +70,52 @@ def why_online(found: Survey) -> str | None:
     return "its observations are images" if is_image and not found.revisited else None
 
 
+def _suits_online(found: Survey) -> str | None:
+    return (reason := why_online(found)) and (
+        f"musik-online suits {found.source.name}, as {reason}, and the default, musik-comp, may do "
+        "poorly there"
+    )
+
+
 def switch_to_online(found: Survey, single: bool, tuning: Collection[str]) -> str | None:
     """For a user who named no algorithm. ``tuning`` has the keys given for the default."""
-    if not (reason := why_online(found)):
+    if not (verdict := _suits_online(found)):
         return None
     key = "algorithm" if single else "algorithms"
     remedy = f'Pass {key}="musik-online"' + f", without {' or '.join(tuning)}" * bool(tuning)
     flags = {word.partition("=")[0] for word in _typed.get()}
-    if flags and flags.issuperset(_flag(key) for key in tuning):  # A spec's keys cannot be undone.
-        without = list(map(_flag, tuning))
+    if flags and flags.issuperset(
+        flag_of(key) for key in tuning
+    ):  # A spec's keys cannot be undone.
+        without = list(map(flag_of, tuning))
         remedy = f"To switch, run:\n  {command({key: 'musik-online'}, without)}"
-    return (
-        f"musik-online suits {found.source.name}, as {reason}, and the default, musik-comp, may do "
-        f"poorly there. {remedy}"
-    )
+    return f"{verdict}. {remedy}"
+
+
+def mask_note(source: EnvSource) -> str | None:
+    """For a mask that is obeyed though nobody asked for that."""
+    if source.mask and source.action_mask is None:
+        return f"env {source.name}: its {source.mask} is obeyed; --action-mask off ignores it"
+    return None
+
+
+def warnings(found: Survey) -> list[str]:
+    """What the checks of an environment have to warn of."""
+    return [*[f"env {found.source.name}: {found.seeds}"] * bool(found.seeds), *sorted(found.notes)]
+
+
+def row_notes(found: Survey, algorithm: str, chosen: Settings) -> tuple[str, ...]:
+    """All that is known beforehand and helps to explain a trial's row."""
+    notes = [*warnings(found), mask_note(found.source)]
+    if algorithm == "musik-comp":
+        notes.append(_suits_online(found))
+    if isinstance(chosen, CoverSettings) and chosen.imitates():
+        notes.append(
+            f"decoder {chosen.decoder}: where a linear decoder tells the states apart, it is "
+            "trained to agree with that one; to train it on the objective alone, set "
+            "clustering=false and closed_form=false"
+        )
+    return tuple(filter(None, notes))
 
 
 def first_run(env_flags: Sequence[str], algorithm: str, horizon: int) -> str:

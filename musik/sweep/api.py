@@ -16,9 +16,11 @@ from musik.store.policies import read_cover
 from musik.store.schema import Row
 from musik.sweep import cases
 from musik.sweep.agenda import Agenda
+from musik.sweep.cases import Written, merge
 from musik.sweep.driver import drive
 from musik.sweep.expand import expand
-from musik.sweep.spec import MAX_SEED, Spec, merge, parse_case, parse_execution, require
+from musik.sweep.options import OPTIONS
+from musik.sweep.spec import MAX_SEED, Spec, parse_case, parse_execution, require
 from musik.sweep.spec_file import read_spec
 from musik.sweep.trial import Trial
 from musik.usercode import fingerprint
@@ -26,24 +28,10 @@ from musik.usercode import fingerprint
 if TYPE_CHECKING:
     import pandas as pd
 
-_SWEEP_ONLY = (
-    "horizons",
-    "seeds",
-    "algorithms",
-    "envs",
-    "vary_env_args",
-    "search",
-    "tolerance",
-    "max_episodes",
-    "skip_failed",
-    "case",
-    "only",
-)
 
-
-def _with_cover(values: dict[str, Any]) -> dict[str, Any]:
+def _with_cover(written: Written) -> Written:
     """On a saved cover, what is not given is as it was when the cover was learned."""
-    if "cover" in values:
+    if "cover" in (values := written.values):
         config = read_cover(parsing.path("cover", values["cover"])).config
         learned = {key: config[key] for key in ("preset", "states")}
         learned |= {f"{key}s": config[key] for key in ("horizon", "seed", "algorithm")}
@@ -57,20 +45,22 @@ def _with_cover(values: dict[str, Any]) -> dict[str, Any]:
             learned["env_args"] = {k: arguments.restored(v, k in tuples) for k, v in args.items()}
             learned["action_mask"] = "action_mask" in config or None
             learned["max_copies"] = config.get("max_copies")
-        return merge(learned, values)
-    return values
+        inherited = cases.keys_of(learned) - cases.keys_of(values)
+        return Written(merge(learned, values), written.owners, frozenset(inherited))
+    return written
 
 
 def _spec(
     written: Mapping[str, Any], flags: Mapping[str, Any], default_backend: str, *required: str
 ) -> Spec:
-    whole, parsed, named = merge(written, flags), [], dict[int, str]()
-    for label, given in cases.split(written, flags).items():
+    layers = merge(written), merge(flags)
+    whole, parsed, named = merge(*layers), [], dict[int, str]()
+    for label, given in cases.split(*layers).items():
         if label and "out" in required:  # No case is at fault if it is missing.
             require(whole, "out")
         with cases.naming(label):
-            require(values := _with_cover(given), *required)
-            parsed.append(parse_case(values, label, named))
+            require((given := _with_cover(given)).values, *required)
+            parsed.append(parse_case(given, label, named))
     return Spec(parsed, parse_execution(whole, default_backend))
 
 
@@ -105,7 +95,7 @@ def run_sweep(
     checked = sweep_spec(spec, options, "out")
     assert checked.execution.out is not None
     agenda, _ = run(checked, expand(checked, checked.execution.out))
-    trials = Store(checked.execution.out).table("trials").to_pandas()
+    trials = Store(checked.execution.out).frame("trials")
     return trials[trials["trial_id"].isin(agenda.done)].reset_index(drop=True)
 
 
@@ -129,8 +119,8 @@ def run_trial(
             are stored there.
     """
     values = merge(options)
-    for key in _SWEEP_ONLY:
-        if key in values:
+    for key in values:
+        if key == "case" or (OPTIONS[key].sweep_only and key != "save_policies"):
             raise unknown("argument of a single trial", key, ["horizon", "seed", "algorithm"])
     single = {
         "horizons": None
@@ -150,7 +140,7 @@ def run_trial(
         "algorithm": case.algorithms,
         "preset": case.presets,
     }
-    for key, listed in (lists | case.overrides).items():
+    for key, listed in lists.items():
         if len(listed) > 1:
             raise InputError(f"{key}: a run takes one value; use a sweep for several")
 
@@ -159,7 +149,6 @@ def run_trial(
     if spec.execution.out:
         store = Store(spec.execution.out)
         row = row or store.table("trials").filter(pc.field("trial_id") == trial.id).to_pylist()[0]
-        if row["status"] == "ok":
-            store.write_json("run.json", {"trial_id": trial.id})
+        store.write_json("run.json", {"trial_id": trial.id})
     assert row is not None
     return row

@@ -9,7 +9,7 @@ import worlds
 from support import COLLECTING
 
 import musik
-from musik.algorithms import PRESETS
+from musik.algorithms import ALGORITHMS
 from musik.algorithms.briee.features import fit_polished
 from musik.learning.batch import Batch, Context
 from musik.learning.decoders.forms import Linear
@@ -32,11 +32,14 @@ def alphas(*args, **options):
     return sorted(row["min_alpha"] for row in trials(*args, reward_free=True, **options))
 
 
-@pytest.mark.parametrize("preset", PRESETS)
-@pytest.mark.parametrize("algorithm", COLLECTING)
+@pytest.mark.parametrize(
+    ("algorithm", "preset"), [(a, p) for a in COLLECTING for p in ALGORITHMS[a].presets]
+)
 def test_episodes_and_steps_are_counted_exactly(tmp_path, algorithm, preset):
-    quick = {"updates": 2, "planner_updates": 2, "search_steps": 2}
-    own = {"briee": {"rounds": 2, "round_steps": 1}, "musik-online": {"encoder_updates": 2}}
+    quick = {name: {"search_steps": 2} for name in ("musik-comp", "musik", "homer")}
+    quick["briee"] = {"rounds": 2, "round_steps": 1}
+    if preset == "paper":
+        quick["musik-comp"] = {"updates": 2, "planner_updates": 2}
     row = musik.run_trial(
         4,
         1777,
@@ -44,7 +47,7 @@ def test_episodes_and_steps_are_counted_exactly(tmp_path, algorithm, preset):
         preset=preset,
         env=worlds.counted,
         env_args={"ledger": str(tmp_path / "ledger")} | (DISCRETE if "tab" in algorithm else {}),
-        set=own.get(algorithm, quick),
+        set=quick.get(algorithm),
     )
     assert row["error"] is None
     assert 1777 * 0.7 < row["episodes_used"] <= 1777
@@ -92,7 +95,7 @@ def test_musik_solves_the_lock_with_psdp():
 @pytest.mark.parametrize(
     "options",
     [
-        {"algorithm": "musik", "set": {"loss": "square"}},
+        {"algorithm": "musik", "set": {"loss": "square", "gradient": "always"}},
         {"algorithm": "musik", "preset": "paper", "episodes": 24_000},
         {"algorithm": "musik", "set": {"planner": "dp"}},
         {"algorithm": "musik-tab", "preset": "paper", "env_args": DISCRETE},

@@ -154,11 +154,6 @@ def test_it_keeps_a_cue_only_because_it_predicts_reward():
     assert online(4, 1000, env=Cue)["mean_return"] > 3.8
 
 
-def test_a_retired_setting_is_accepted_with_a_warning(cli):
-    result = cli("run --algorithm musik-online --horizon 2 --episodes 20 --set radius=0.3")
-    assert result.status == 0 and "radius no longer does anything" in result.err
-
-
 def test_it_solves_a_grid_among_loud_distractors_where_moves_slip():
     args = {"side": 3, "stops": 2, "distractors": 8, "slip": 0.1}
     assert online(8, 400, env="courier", env_args=args)["solved"]

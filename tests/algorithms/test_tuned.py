@@ -84,7 +84,8 @@ def test_with_many_episodes_the_states_are_the_true_ones(tmp_path):
 )
 def test_each_setting_earns_its_place(without, horizon, episodes, options):
     assert value(horizon, episodes, set=NO_GRADIENT, **options) > 0.99
-    assert value(horizon, episodes, set=NO_GRADIENT | without, **options) < 0.9
+    lacking = without if "kinematics" in without else NO_GRADIENT | without
+    assert value(horizon, episodes, set=lacking, **options) < 0.9
 
 
 def test_the_roll_in_shows_states_that_the_last_action_does_not_move():

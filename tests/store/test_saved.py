@@ -122,7 +122,7 @@ def test_a_checkpoint_of_a_revised_algorithm_is_kept_and_its_trial_starts_again(
     "flags",
     [
         "--algorithm musik-online --env-arg observations=discrete",
-        "--algorithm musik-online --set codebook=learned --set encoder_updates=5",
+        "--algorithm musik-online --set codebook=learned",
     ],
 )
 def test_an_unfinished_musik_online_trial_of_format_2_starts_again_and_says_so(cli, flags):

@@ -139,7 +139,7 @@ def test_bad_flags_exit_2_before_anything_starts(cli, flags, message):
         (CLEAN.replace("seeds", "seed"), "Did you mean 'seeds'"),
         (CLEAN.replace("[60000, 1000000]", "60,000"), "ambiguous"),
         (CLEAN.replace("60000,", "60,000,"), "ambiguous"),
-        (CLEAN.replace("60000,", "12,500,"), "ambiguous"),
+        (CLEAN.replace("60000,", '"12,500",'), "ambiguous"),
         (CLEAN.replace("60000,", "60k,"), "need quotes"),
         (CLEAN.replace('"paper"', "“paper”"), "straight quotes"),
         (CLEAN + "Seeds = 4", "given twice"),

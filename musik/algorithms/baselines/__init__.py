@@ -29,7 +29,7 @@ def _memory(settings: AgentSettings, horizon: int, episodes: int, spaces: Spaces
 def _algorithm(defaults: AgentSettings) -> Algorithm:
     return Algorithm(
         _learn,
-        {"tuned": defaults, "paper": defaults},
+        {"tuned": defaults},
         datasets=lambda *_: 0,
         memory=_memory,
         extra=("baselines", "stable-baselines3"),

@@ -1,18 +1,26 @@
 """The baselines' hyperparameters. Names and defaults are Stable-Baselines3's, where it has them."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
-from musik.algorithms.settings import Settings
+from musik.algorithms.settings import NO_AUDIT, NO_LAYER_STATES, NO_PLANNER, Only, Settings
 from musik.errors import InputError
-from musik.settings import setting
+from musik.settings import Condition, setting
+
+_HIDDEN = Condition(
+    "with a depth above 0, or in ppo-rnd", lambda s, _: s.depth or isinstance(s, RndSettings)
+)
+_BONUS = Condition("with an rnd_coef above 0", lambda s, _: s.rnd_coef)
 
 
 @dataclass(frozen=True)
 class AgentSettings(Settings):
     """What all three have."""
 
+    ONLY: ClassVar[Only] = {**NO_PLANNER, **NO_LAYER_STATES, **NO_AUDIT}
+
     n_envs: int = setting(1, "Environments that are stepped side by side", low=1, high=128)
-    width: int = setting(64, "Units in each hidden layer", low=1, high=4096)
+    width: int = setting(64, "Units in each hidden layer", low=1, high=4096, when=(_HIDDEN,))
     depth: int = setting(2, "Hidden layers, after any convolutions", high=16)
     gamma: float = setting(0.99, "Discount, in training only", high=1)
     see_layer: str = setting(
@@ -49,8 +57,12 @@ class RndSettings(PpoSettings):
     """PPO with the bonus of random network distillation (Burda et al., 2019)."""
 
     rnd_coef: float = setting(0.5, "Weight of the bonus, whose returns have unit spread")
-    rnd_learning_rate: float = setting(1e-3, "Adam's step size for the predictor", high=1)
-    rnd_features: int = setting(64, "Outputs of the random network", low=1, high=4096)
+    rnd_learning_rate: float = setting(
+        1e-3, "Adam's step size for the predictor", high=1, when=(_BONUS,)
+    )
+    rnd_features: int = setting(
+        64, "Outputs of the random network", low=1, high=4096, when=(_BONUS,)
+    )
 
 
 @dataclass(frozen=True)

@@ -1,14 +1,20 @@
 """Settings of ``briee``."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
-from musik.algorithms.settings import Settings
-from musik.settings import setting
+from musik.algorithms.settings import NO_PLANNER, SEVERAL_LAYERS, Only, Settings
+from musik.settings import Condition, setting
+
+_WARM = Condition("with warm_starts=true", lambda s, _: s.warm_starts)
+_GREEDY = Condition("with greedy_final=true", lambda s, _: s.greedy_final)
 
 
 @dataclass(frozen=True)
 class BrieeSettings(Settings):
     """First those of the min–max game, then those of collecting and planning."""
+
+    ONLY: ClassVar[Only] = NO_PLANNER
 
     rounds: int = setting(2, "Discriminators found in a fit", low=1, high=1000)
     round_steps: int = setting(16, "Gradient steps of each player in a round", low=1, high=10**5)
@@ -31,6 +37,7 @@ class BrieeSettings(Settings):
         "Earlier layers whose mean features a layer takes, unless its own are better",
         high=10**4,
         added=True,
+        when=(_WARM, SEVERAL_LAYERS),
     )
 
     episodes_per_layer: int = setting(
@@ -41,7 +48,13 @@ class BrieeSettings(Settings):
     centred: bool = setting(True, "Shrink values towards their layer's mean, not towards zero")
     value_ridge: float = setting(1.0, "Penalty of the values' regression", low=1e-9, added=True)
     greedy_final: bool = setting(True, "Leave the bonus out of the final policy")
-    polish: bool = setting(False, "Refit that policy's features on their own states", added=True)
+    polish: bool = setting(
+        False, "Refit that policy's features on their own states", added=True, when=(_GREEDY,)
+    )
     layers_per_fit: int = setting(
-        16, "Layers whose features are fitted as one batch", low=1, high=10**4
+        16,
+        "Layers whose features are fitted as one batch",
+        low=1,
+        high=10**4,
+        when=(SEVERAL_LAYERS,),
     )

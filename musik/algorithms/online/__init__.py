@@ -6,7 +6,7 @@ from musik.algorithms.online.settings import OnlineSettings
 
 ALGORITHM = Algorithm(
     musik_online,
-    dict.fromkeys(("tuned", "paper"), OnlineSettings()),
+    {"tuned": OnlineSettings()},
     datasets=lambda settings, horizon, spaces: 1,
     memory=lambda settings, horizon, episodes, spaces: 128 * horizon * episodes,
     revision=lambda settings: 2,

@@ -18,11 +18,10 @@ from musik.learning.decoders.forms import Decoder, Linear, Merged, Module
 from musik.learning.decoders.modules import SoftDecoder
 from musik.learning.decoders.objective import Choice, Decoded, Objective, Side
 from musik.learning.kernels import tensors
-from musik.learning.settings import SearchSettings
+from musik.learning.settings import MODULE_ROWS, MODULE_STARTS, SearchSettings
 
 _HELD_OUT = 0.2  # Of the rows. Starts compete on them.
-# A module is dearer and less stable than a linear decoder, so it gets a lower rate and less work.
-_MODULE_RATE, _MODULE_ROWS, _MODULE_STARTS = 0.1, 256, 2
+_MODULE_RATE = 0.1  # A module is less stable than a linear decoder, so it gets a lower rate.
 
 
 class LinearStarts(nn.Module):
@@ -121,8 +120,8 @@ def _descend(
 ) -> list[tuple[Decoder, ...]]:
     """For each start, a decoder per side, trained on the rows that ``train`` marks."""
     linear = settings.decoder == "linear"
-    starts = settings.restarts if linear else min(settings.restarts, _MODULE_STARTS)
-    size = min(settings.search_batch_size, int(train.sum()), 10**9 if linear else _MODULE_ROWS)
+    starts = settings.restarts if linear else min(settings.restarts, MODULE_STARTS)
+    size = min(settings.search_batch_size, int(train.sum()), 10**9 if linear else MODULE_ROWS)
     with tensors.session(context):
         decoders = [
             soft_decoders(
