@@ -8,7 +8,7 @@ from musik.errors import InputError
 from musik.store import outputs
 from musik.store.folder import Store
 from musik.store.policies import is_saved, read_saved
-from musik.trial.replay.episode import replay
+from musik.trial.showing.episode import replay
 
 _FILE = "policy.gif"
 

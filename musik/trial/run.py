@@ -15,7 +15,7 @@ from musik.trial.instance import Instance
 from musik.trial.jobs import Site
 from musik.trial.lab import Solved, TrialLab
 from musik.trial.progress import Fitted, Point, Progress, Scalar
-from musik.trial.replay.examples import Album
+from musik.trial.showing.examples import Album
 
 
 @dataclass(frozen=True)

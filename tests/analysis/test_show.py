@@ -13,7 +13,7 @@ from musik.analysis.states.maps import state_map
 from musik.envs import make
 from musik.envs.maze import _carve
 from musik.store.policies import Examples, read_saved
-from musik.trial.replay.episode import replay
+from musik.trial.showing.episode import replay
 
 CORRIDOR = """
 import gymnasium, numpy as np

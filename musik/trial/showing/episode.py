@@ -18,7 +18,7 @@ from musik.envs.source import EnvSource, Form
 from musik.envs.spaces import Spaces
 from musik.errors import InputError, describe
 from musik.learning.policies import Cover, Situation
-from musik.trial.replay import pictures
+from musik.trial.showing import pictures
 
 _MODE = "rgb_array"
 _LONGEST_SIDE = 800  # Larger frames are thinned as they come, to bound memory.

@@ -10,7 +10,7 @@ from musik.learning.decoders.forms import Decoder
 from musik.learning.policies import TableRule
 from musik.store.policies import MAX_EXAMPLES, Examples, most_visited
 from musik.trial.instance import Instance
-from musik.trial.replay import pictures
+from musik.trial.showing import pictures
 
 _EPISODES = 8  # Of each collect, that are looked at. Early rounds have no more.
 _ROUND_BYTES, _KEPT_BYTES = 64 << 20, 128 << 20
