@@ -29,6 +29,11 @@ def record(name: str) -> Callable[[type[T]], type[T]]:
     return register
 
 
+def is_record(value: object) -> bool:
+    """Whether :func:`dump` can store ``value`` under its class's name."""
+    return type(value) in _NAMES
+
+
 def _fields(value: Any) -> dict[str, Any]:
     return {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
 

@@ -3,7 +3,7 @@
 import contextlib
 import time
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -23,21 +23,48 @@ from musik.trial.rollout import Shard
 np.empty(30 << 20, np.uint8)
 
 
+class Turn(NamedTuple):
+    """A job takes the resident state ``key`` from ``before`` fits to ``after``. 0 needs none."""
+
+    key: str
+    before: int
+    after: int
+
+
+@dataclass
+class House:
+    """Where a runner keeps a resident state, with what saves it, and how many fits it has had."""
+
+    key: str = ""
+    fits: int = 0
+    state: Any = None
+    keeper: Any = None
+
+
 @dataclass(frozen=True, eq=False)
 class FitJob:
-    """One fit, with batches in place of the algorithm's handles."""
+    """One fit, with batches in place of the algorithm's handles.
+
+    With a ``turn``, the objective's first argument after the context is the runner's house.
+    """
 
     instance: Instance
     states: int
     position: Position
     objective: Callable[..., Any]
     args: tuple[Any, ...]
+    turn: Turn | None = None
+
+    @property
+    def resident(self) -> bool:
+        """Whether it should go to the trainer that ran the trial's earlier such jobs."""
+        return self.turn is not None
 
     def run(self, device: str) -> Any:
         """The objective's result."""
         rng = self.instance.rng("fit", self.position)
         result = self.objective(Context(self.instance.spaces, self.states, rng, device), *self.args)
-        if not all(np.isfinite(x).all() for x in (result.loss, *records.arrays_in(result))):
+        if not all(np.isfinite(x).all() for x in (result.loss or 0, *records.arrays_in(result))):
             phase, layer = self.position[:2]
             raise MusikError(f"the {phase} fit at layer {layer} diverged: it gave NaN or infinity")
         return result
@@ -50,6 +77,7 @@ class Done(NamedTuple):
     """How a job went. ``error`` is what it raised, and would raise again.
 
     ``device`` is where it computed: a fit in NumPy alone has ``cpu``, whatever it was offered.
+    ``missing`` says that it did not run, since the resident state that it needs is not there.
     """
 
     value: Any = None
@@ -57,14 +85,16 @@ class Done(NamedTuple):
     error: Failure | Expired | None = None
     device: str = "cpu"
     gpu_share: float = 0.0
+    missing: bool = False
 
 
 class Runner:
-    """Runs one trial's jobs in this process, and keeps its environments from one to the next."""
+    """Runs one trial's jobs in this process, and keeps its environments and resident state."""
 
     def __init__(self, fatal: bool, device: str = "cpu") -> None:
         self._fatal, self._device = fatal, device
         self._simulator: Simulator | None = None
+        self.house = House()
 
     def simulator(self, instance: Instance) -> Simulator:
         """The trial's environments."""
@@ -80,16 +110,28 @@ class Runner:
 
         return torch.cuda.memory_stats().get("allocation.all.allocated", 0)
 
+    def _fit(self, job: FitJob) -> Done:
+        if turn := job.turn:
+            if not turn.before:
+                self.house = House(turn.key)
+            if (self.house.key, self.house.fits) != turn[:2]:
+                return Done(missing=True)
+            self.house.fits = -1  # A job that fails may leave the state half changed.
+            job = replace(job, args=(self.house, *job.args))
+        before = self._gpu_allocations()
+        value = job.run(self._device)
+        if turn:
+            self.house.fits = turn.after
+        on_device = not before or self._gpu_allocations() > before
+        return Done(value, device=self._device if on_device else "cpu")
+
     def run(self, job: Job, seconds: float) -> Done:
         """Run ``job`` for at most ``seconds``. What it raises becomes its result."""
         began, done = time.perf_counter(), Done()
         try:
             with Clock(seconds, self._fatal).running():
                 if isinstance(job, FitJob):
-                    before = self._gpu_allocations()
-                    done = done._replace(value=job.run(self._device))
-                    if not before or self._gpu_allocations() > before:
-                        done = done._replace(device=self._device)
+                    done = self._fit(job)
                 else:
                     done = done._replace(value=job.run(self.simulator(job.instance)))
         except Expired:
@@ -99,8 +141,8 @@ class Runner:
         return done._replace(seconds=time.perf_counter() - began)
 
     def close(self) -> None:
-        """Close the environments."""
-        simulator, self._simulator = self._simulator, None
+        """Close the environments, and let go of any resident state."""
+        simulator, self._simulator, self.house = self._simulator, None, House()
         if simulator:
             with contextlib.suppress(Exception):  # Its results are in; a failed close changes none.
                 simulator.close()

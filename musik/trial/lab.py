@@ -20,8 +20,8 @@ from musik.trial.clock import Clock
 from musik.trial.instance import Instance
 from musik.trial.jobs import Done, FitJob, Job, Site
 from musik.trial.progress import RETURN, Fitted, News, Point, Progress, Scalar
-from musik.trial.showing.examples import Album
 from musik.trial.rollout import shards
+from musik.trial.showing.examples import Album
 from musik.trial.stepping import Stepper
 
 T = TypeVar("T")
