@@ -11,7 +11,7 @@ import gymnasium
 import numpy as np
 from gymnasium.utils import passive_env_checker as passive
 
-from musik import parsing, seeding
+from musik import parsing, redaction, seeding
 from musik.envs import public
 from musik.envs.actions import permitted
 from musik.envs.builtin import MAX_HORIZON
@@ -23,7 +23,7 @@ from musik.envs.spaces import Spaces
 from musik.errors import InputError, describe
 from musik.sweep import advice
 from musik.sweep.api import sweep_spec
-from musik.sweep.spec import MAX_SEED
+from musik.sweep.spec import MAX_SEED, Case
 from musik.sweep.survey import as_asked
 
 _STEPS = 50
@@ -107,6 +107,11 @@ def check(horizon: str | None, seed: str | None, **flags: Any) -> str:
     layers = parsing.integer("horizon", horizon or 10, 1, MAX_HORIZON)
     problem = parsing.integer("seed", seed or 1, 0, MAX_SEED)
     (case,) = sweep_spec({"horizons": layers, "episodes": 1}, flags).cases
+    with redaction.hiding(redaction.secrets_in(case.env_args[0])):
+        return redaction.scrub(_checked(case, layers, problem, _repeated(seed=seed, **flags)))
+
+
+def _checked(case: Case, layers: int, problem: int, typed: list[str]) -> str:
     source = as_asked(case, EnvSource.find(case.envs[0], case.env_args[0]))
     try:
         declared = checks.declared(source, layers, problem)
@@ -147,7 +152,7 @@ def check(horizon: str | None, seed: str | None, **flags: Any) -> str:
         *(("Gymnasium", remark) for remark in dict.fromkeys(remarks)),
         ("algorithm", f"{algorithm}, as {reason}" if reason else _FOR_THE_DEFAULT),
         ("horizon", f"{advised}: {why}"),
-        ("try", advice.first_run(_repeated(seed=seed, **flags), algorithm, advised)),
+        ("try", advice.first_run(typed, algorithm, advised)),
     ]
     lines = (f"  {name:<13} {fact}" for name, fact in facts)
     return "\n".join([f"{source.name} is usable at horizon {layers}", *lines])

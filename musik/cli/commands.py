@@ -9,7 +9,7 @@ import sys
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from musik import parsing, signals
+from musik import parsing, redaction, signals
 from musik.cli.figure import figure
 from musik.cli.flags import parser_for
 from musik.cli.output import divert_stdout, stdout_kept_clear
@@ -47,11 +47,13 @@ def _sweep(spec: str | None, dry_run: bool, **options: Any) -> int:
         several_envs = len({(trial.source.name, trial.source.args) for trial in trials}) > 1
         for trial in trials:
             facts = f"horizon={trial.horizon} seed={trial.seed} episodes={trial.episodes}"
-            own = vars(trial.settings)
+            own = redaction.redact(vars(trial.settings))
             named = {key for each in written for key in parsing.matching(each, own)}
             changed = "".join(f" {key}={value}" for key, value in own.items() if key in named)
             if several_envs:
-                facts += f" env={trial.source.name} {trial.source.args}"
+                facts += (
+                    f" env={trial.source.name} {redaction.scrub(trial.source.args, trial.secrets)}"
+                )
             print(f"{trial.id}  {facts}{changed}{'  (done)' * (trial.id in done)}")
         total, finished = sum(t.episodes for t in trials), sum(t.id in done for t in trials)
         searches = all(case.search for case in checked.cases)
@@ -97,12 +99,12 @@ def _report(folders: list[str], **options: Any) -> int:
     return 0
 
 
-def _show(folder: str, trial: str | None) -> int:
+def _show(folder: str, trial: str | None, env_args: list[str] | None) -> int:
     """Draw an episode of a saved policy, as DIR/policy.gif."""
     from musik.cli.show import show
 
     with stdout_kept_clear():
-        text = show(folder, trial)
+        text = show(folder, trial, env_args)
     print(text)
     return 0
 

@@ -105,6 +105,8 @@ def parser_for(handlers: Mapping[str, Callable[..., int]]) -> argparse.ArgumentP
     add = command("show").add_argument
     add("folder", metavar="DIR")
     add("--trial", metavar="ID", help="a saved trial (default: the latest run, or a sweep's best)")
+    again = "an argument of the environment that is a secret, and so was not stored"
+    add("--env-arg", dest="env_args", action="append", metavar="KEY=VALUE", help=again)
 
     figure.add_flags(command("figure"))
     command("settings").add_argument("name", nargs="?", default="musik-comp", metavar="NAME")

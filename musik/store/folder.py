@@ -19,6 +19,7 @@ import pyarrow.parquet as pq
 from musik.errors import InputError, MusikError
 from musik.store import lock
 from musik.store.files import PARTIAL, atomic
+from musik.store.legacy import plain_secrets
 from musik.store.schema import SCHEMAS, Row, migrate, schema_of
 from musik.version import package_versions
 
@@ -68,6 +69,12 @@ def table_file(name: str, stem: str, rows: Sequence[Row]) -> dict[str, bytes]:
     return {f"{name}/{stem}.parquet": file.getvalue().to_pybytes()}
 
 
+def _format(file: pq.ParquetFile) -> int:
+    """0 for one that another program has saved again."""
+    about = (file.metadata.metadata or {}).get(b"musik", "{}")
+    return json.loads(about).get("format_version", 0)
+
+
 def _read(
     name: str, schema: pa.Schema, columns: list[str] | None, min_rows: int, file: Path
 ) -> list[tuple[Path, pa.Table | None]]:
@@ -82,7 +89,10 @@ def _read(
         opened = pq.ParquetFile(content, page_checksum_verification=True)
         if min_rows and opened.metadata.num_rows < min_rows:
             return []
-        rows = opened.read(columns, use_threads=False)
+        if name == "trials" and _format(opened) <= plain_secrets.LAST_FORMAT:
+            rows = plain_secrets.redacted(opened.read(use_threads=False))
+        else:
+            rows = opened.read(columns, use_threads=False)
         return [(file, migrate(name, rows, schema))]
     except (pa.ArrowException, OSError, KeyError, ValueError):
         return [(file, None)]

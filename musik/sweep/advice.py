@@ -5,6 +5,7 @@ import shlex
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextvars import ContextVar
 
+from musik import redaction
 from musik.algorithms.settings import CoverSettings, Settings
 from musik.envs.outside.checks import Survey
 from musik.envs.source import EnvSource
@@ -38,7 +39,7 @@ def command(flags: Mapping[str, object], without: Collection[str] = ()) -> str |
         elif word.partition("=")[0] not in without:
             kept.append(word)
     added = [word for key, x in flags.items() for word in (flag_of(key), str(x))]
-    return shlex.join(["musik", *kept, *added]) if kept else None
+    return shlex.join(["musik", *redaction.redact_words(kept), *added]) if kept else None
 
 
 def require(missing: Sequence[str], longest: int | None) -> None:
@@ -123,4 +124,4 @@ def first_run(env_flags: Sequence[str], algorithm: str, horizon: int) -> str:
     online = algorithm == "musik-online"  # Its layers share what they learn.
     budget = _EXAMPLE_ONLINE_EPISODES if online else _EXAMPLE_EPISODES_A_LAYER * horizon
     flags = ["--algorithm", algorithm, "--horizon", str(horizon), "--episodes", str(budget)]
-    return shlex.join(["musik", "run", *env_flags, *flags])
+    return shlex.join(["musik", "run", *redaction.redact_words(env_flags), *flags])

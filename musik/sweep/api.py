@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import pyarrow.compute as pc
 
-from musik import parsing, signals
+from musik import parsing, redaction, signals
 from musik.envs.builtin import MAX_HORIZON
 from musik.envs.outside import arguments
 from musik.errors import InputError, unknown
@@ -74,7 +74,8 @@ def sweep_spec(
 
 def run(spec: Spec, trials: list[Trial]) -> tuple[Agenda, Row | None]:
     """Drive the trials. What the user's code changes in itself as it runs makes no new ones."""
-    with fingerprint.running({trial.code.references for trial in trials}):
+    secrets = {secret for trial in trials for secret in trial.secrets}
+    with redaction.hiding(secrets), fingerprint.running({t.code.references for t in trials}):
         return drive(spec, trials)
 
 

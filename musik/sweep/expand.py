@@ -8,7 +8,7 @@ import logging
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
-from musik import algorithms, imports
+from musik import algorithms, imports, redaction
 from musik.algorithms.settings import Settings
 from musik.envs.outside.checks import Survey
 from musik.envs.source import EnvSource
@@ -192,7 +192,7 @@ def expand(spec: Spec, out: Path | None = None) -> list[Trial]:
     If the user's code fails here, its traceback is kept in ``out``.
     """
     checked, by_case, said = [], {}, set()
-    with keeping_traceback(out):
+    with redaction.hiding(spec.secrets), keeping_traceback(out):
         for case in spec.cases:
             with naming(case.label):
                 _load(case)

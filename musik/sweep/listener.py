@@ -6,6 +6,7 @@ import sys
 from functools import cached_property
 from pathlib import Path
 
+from musik import redaction
 from musik.backends.output import TRIAL_BYTES, Notice, Notices
 
 log = logging.getLogger("musik")
@@ -32,7 +33,7 @@ class OutputListener:
     def printed(self, key: str, text: bytes) -> None:
         if self._folder is None:
             if not self._shown:
-                print(text.decode(errors="replace"), end="", file=sys.stderr)
+                print(redaction.scrub(text.decode(errors="replace")), end="", file=sys.stderr)
         elif not self._closed:
             try:
                 self._append(self._folder / f"{key}.txt", text)
@@ -59,8 +60,8 @@ class OutputListener:
         if self._used > FOLDER_BYTES:
             return self._close(f"it holds at most {FOLDER_BYTES >> 20} MiB")
         path.parent.mkdir(exist_ok=True)
-        with path.open("ab") as file:
-            file.write(text)
+        with path.open("a+b") as file:
+            redaction.append_scrubbed(file, text)
         if not self._told:
             self._told = True
             log.info("What the trials print is kept in %s", path.parent)

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
 
-from musik import imports, parsing
+from musik import imports, parsing, redaction
 from musik.algorithms import ALGORITHMS, PRESETS
 from musik.envs.builtin import MAX_HORIZON
 from musik.envs.outside import kinds
@@ -74,6 +74,15 @@ class Spec:
             raise InputError(
                 f"the sweep has {count:,} trials, and the limit is {MAX_TRIALS:,}; split it"
             )
+
+    @property
+    def secrets(self) -> list[str]:
+        """Those among the environments' arguments and the settings."""
+        tables: list[Mapping[str, Any]] = []
+        for case in self.cases:
+            tables += case.env_args
+            tables += [{key: x} for key, axis in case.overrides.items() for x in (axis, *axis)]
+        return list({secret for table in tables for secret in redaction.secrets_in(table)})
 
 
 def _reference(field: str, value: object, named: dict[int, str]) -> str:
@@ -223,6 +232,10 @@ def parse_case(written: Written, label: str, named: dict[int, str]) -> Case:
     values = written.values
     horizons = _horizons(values)
     overrides = {key: _axis(key, value) for key, value in values.get("set", {}).items()}
+    env_args = _env_args(values)
+    for args in env_args:
+        redaction.refuse_marks(args)
+    redaction.refuse_marks(overrides, "--set")
     return Case(
         label=label,
         horizons=horizons,
@@ -234,7 +247,7 @@ def parse_case(written: Written, label: str, named: dict[int, str]) -> Case:
         overrides=overrides,
         reward_free=parsing.boolean("reward_free", values.get("reward_free", False)),
         envs=_envs(values, named),
-        env_args=_env_args(values),
+        env_args=env_args,
         options=_options(values, horizons, named),
         cover=parsing.path("cover", values["cover"]) if "cover" in values else None,
         search=_search(values),

@@ -6,6 +6,7 @@ import logging
 from collections.abc import Iterator
 from pathlib import Path
 
+from musik import redaction
 from musik.envs.builtin import PROBLEMS
 from musik.envs.outside import checks
 from musik.envs.source import EnvSource, Form
@@ -28,7 +29,7 @@ def keeping_traceback(out: Path | None) -> Iterator[None]:
     except InputError as error:
         if not (out and error.__cause__ and is_placed(error.__cause__)):
             raise
-        trace = Failure.of(error.__cause__).trace.encode(errors="backslashreplace")
+        trace = redaction.scrub(Failure.of(error.__cause__).trace).encode(errors="backslashreplace")
         with contextlib.suppress(Exception):
             Store(out).write({"errors/check.txt": trace})
             error.args = (f"{error}; the traceback is in {out / 'errors' / 'check.txt'}",)

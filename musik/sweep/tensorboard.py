@@ -7,6 +7,7 @@ import time
 from collections.abc import Collection, Sequence
 from typing import Any
 
+from musik import redaction
 from musik.store.folder import Store
 from musik.trial.progress import RETURN, Scalar
 
@@ -44,7 +45,7 @@ class EventFiles:
         try:
             writer = self._writer(trial_id)
             for name, step, value in scalars[written - first :]:
-                summary = scalar(name, value)
+                summary = scalar(redaction.scrub(name), value)
                 writer.write_event(Event(wall_time=time.time(), step=step, summary=summary))
             writer.flush()
         except OSError as error:  # No result depends on it.

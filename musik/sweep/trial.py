@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-from musik import algorithms
+from musik import algorithms, redaction
 from musik.algorithms.interface import Lab, Outcome
 from musik.algorithms.planning import plan
 from musik.algorithms.settings import CoverSettings, Settings
@@ -66,15 +66,22 @@ class Trial:
     def _settings(self) -> dict[str, Any]:
         return former_settings(self.algorithm) | identity(self.settings)
 
+    def _arguments(self) -> dict[str, Any]:
+        return {"settings": self._settings(), "env_args": json.loads(self.source.args)}
+
+    @property
+    def secrets(self) -> list[str]:
+        """Those among its arguments and settings, which no file may hold."""
+        return redaction.secrets_in(self._arguments())
+
     def config(self) -> str:
-        """Everything that can affect the result, as canonical JSON."""
+        """Everything that can affect the result, as canonical JSON, with marks for secrets."""
         plain = "algorithm", "preset", "horizon", "seed", "episodes"
         config = {name: getattr(self, name) for name in plain} | {
             **self.options.identity(),
             "revision": algorithms.find(self.algorithm).revision(self.settings),
-            "settings": self._settings(),
             "env": self.source.name,
-            "env_args": json.loads(self.source.args),
+            **redaction.redact(self._arguments()),
             "cover": self.cover and self.cover.trial_id,
         }
         # Later keys appear only where they apply, so that the other trials keep their ids.

@@ -1,11 +1,12 @@
 """What a worker is handed: one trial to run, and to turn into the files that the driver writes."""
 
 import io
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import NamedTuple
 
-from musik import records
+from musik import records, redaction
 from musik.algorithms.interface import Outcome
+from musik.errors import Failure
 from musik.store.folder import table_file
 from musik.store.policies import policy_file
 from musik.store.schema import SCHEMAS, Row
@@ -71,7 +72,8 @@ def _trial_row(trial: Trial, result: Result) -> Row:
         "error": result.failure and result.failure.message,
         "wall_seconds": result.seconds,
         "config": trial.config(),
-        "notes": "\n".join(sorted({*trial.warnings, *result.notes})) or None,
+        "notes": redaction.scrub("\n".join(sorted({*trial.warnings, *result.notes})), trial.secrets)
+        or None,
     }
 
 
@@ -94,8 +96,18 @@ def _layer_rows(result: Result) -> list[Row]:
     ]
 
 
+def _without_secrets(trial: Trial, result: Result) -> Result:
+    def scrub(text: str) -> str:
+        return redaction.scrub(text, secrets)
+
+    secrets, failure = trial.secrets, result.failure
+    failure = failure and Failure(scrub(failure.message), scrub(failure.trace))
+    return replace(result, failure=failure, notes=set(map(scrub, result.notes)))
+
+
 def finished(trial: Trial, execution: Execution, result: Result) -> Finished:
     """The trial's own row goes last: once it is there, so is everything else."""
+    result = _without_secrets(trial, result)
     row, key, files = _trial_row(trial, result), _key(trial), {}
     if execution.out:
         if result.outcome and execution.save_policies:
