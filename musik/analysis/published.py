@@ -10,12 +10,13 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from musik import shipped
-from musik.analysis import figures, tables
+from musik.analysis import figures, tables, versions
 from musik.analysis.figures.style import GREY
-from musik.analysis.series import label_series
+from musik.analysis.series import describe_trials, label_series
 from musik.analysis.slopes import fit_slope
 from musik.errors import InputError
 from musik.store.files import atomic
+from musik.store.folder import Store
 
 
 class Panel(NamedTuple):
@@ -102,10 +103,11 @@ def _recipe(config: str) -> str:
 
 
 def measured_in(folder: Path) -> dict[str, Measured]:
-    """A results folder by curve. Anything that is not exactly one of the curves is refused."""
+    """A folder's newest versions by curve. What is not exactly one of the curves is refused."""
     trials = tables.load_trials(folder).sort_values(["horizon", "seed", "episodes"])
     if trials.empty:
         raise InputError(f"{folder} has no finished trials yet")
+    trials = trials.loc[describe_trials(trials, versions.times(Store(folder), trials), False).index]
     curves, measured = tables.iterative(tables.load_curves(folder)), {}
     for name, rows in trials.groupby(trials.apply(_name, axis=1)):
         recipes = rows.assign(config=rows["config"].map(_recipe))
@@ -154,7 +156,7 @@ def _draw_panel(ax: Axes, table: pd.DataFrame, panel: str) -> None:
     ax.text(ends[1], _FLOOR * ends[1] / 4, f"floor of {_FLOOR}·H", color=GREY, ha="right", va="top")
     ax.legend(
         handles=lines,
-        title="Slope (95% interval)",
+        title="Slope" + " (95% interval)" * bool(table["slope_low"].notna().any()),
         alignment="left",
         loc="upper left",
         frameon=False,

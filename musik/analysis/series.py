@@ -1,12 +1,13 @@
-"""Which trials belong on one curve: those that differ only in horizon, seed and budget."""
+"""Which trials belong on one curve: one version of a method, on one version of an environment."""
 
 import itertools
 import json
-from collections.abc import Callable, Collection, Hashable, Iterable
+from collections.abc import Callable, Collection, Hashable, Iterable, Mapping
 from typing import Any
 
 import pandas as pd
 
+from musik.analysis import versions
 from musik.store.schema import env_args
 
 Config = dict[str, str]
@@ -15,6 +16,13 @@ Config = dict[str, str]
 _PER_TRIAL = ("horizon", "seed", "episodes")
 _DERIVED = ("states", "tuple_args")  # These follow from the environment, unless they are given.
 _NAMING_CODE = ("algorithm", "reward", "decoder")
+_VERSIONS = ("revision", "code", "labelled", *versions.LABELS)
+_OURS = {  # A user's algorithm may have a setting of the same name.
+    *("algorithm", "preset", "env", "reward", "action_mask", "cover", "target_return", "versions"),
+    *("planning_episodes", "eval_episodes", "max_eval_episodes", "max_copies"),
+    *_DERIVED,
+    *_VERSIONS,
+}
 _DIGITS = 6
 
 
@@ -26,9 +34,11 @@ def shared_config(config: str) -> dict[str, Any]:
 def _flat(config: dict[str, Any]) -> Config:
     flat: Config = {}
     for key, value in (config | {"env_args": env_args(config)}).items():
-        if key in ("settings", "env_args"):
-            prefix = "env." if key == "env_args" else ""
-            flat |= {prefix + inner: json.dumps(item) for inner, item in value.items()}
+        if key == "env_args":
+            flat |= {f"env.{inner}": json.dumps(item) for inner, item in value.items()}
+        elif key == "settings":
+            for inner, item in value.items():
+                flat[f"set.{inner}" if inner in _OURS else inner] = json.dumps(item)
         else:
             flat[key] = json.dumps(value)
     return flat
@@ -61,16 +71,23 @@ def _environment(config: Config) -> Hashable:
 
 
 def _setup(config: Config) -> Hashable:
-    return _environment(config), config.get("reward", "null")
+    keys = "reward", "action_mask", "problem_version"
+    return _environment(config), *(config.get(key, "null") for key in keys)
 
 
 def _is_setting(key: str) -> bool:
-    return key.split(".")[0] not in ("env", "revision", "code", *_DERIVED)
+    return key.split(".")[0] not in ("env", *_VERSIONS, *_DERIVED)
 
 
 def _source(config: Config) -> Hashable:
     """Whose code a digest is of: the environment's, and any ``module:name`` that goes with it."""
-    return config["env"], *(name for key in _NAMING_CODE if ":" in (name := config.get(key, "")))
+    names = (name for key in _NAMING_CODE if ":" in (name := config.get(key, "")))
+    return config["env"], config.get("labelled"), *names
+
+
+def _program(config: Config) -> Hashable:
+    """What an algorithm's version is of."""
+    return config["algorithm"], ":" in (decoder := config.get("decoder", "")) and decoder
 
 
 def _among(keys: Collection[str]) -> Callable[[list[Config]], list[str]]:
@@ -147,16 +164,25 @@ def _labels(configs: list[Config]) -> list[str]:
         strict=True,
     )
     return _distinct(
-        _label(_name(c), itertools.chain(*keys), c) for c, keys in zip(configs, told, strict=True)
+        _label(_name(c), itertools.chain(*keys, versions.LABELS), c)
+        for c, keys in zip(configs, told, strict=True)
     )
 
 
 def _setups(configs: list[Config]) -> list[str]:
-    """The environment, with the arguments and the reward that tell it from others."""
+    """The environment, with whatever tells it from others."""
     setups = {_setup(config): config for config in configs}
     kin = list(setups.values())
-    told = zip(kin, _within(kin, lambda config: config["env"], _arguments), strict=True)
-    labels = _distinct(_label(json.loads(c["env"]), [*keys, "reward"], c) for c, keys in told)
+    told = zip(
+        kin,
+        _within(kin, lambda config: config["env"], _arguments),
+        _within(kin, _environment, _among(["action_mask"])),
+        strict=True,
+    )
+    labels = _distinct(
+        _label(json.loads(c["env"]), [*keys, "reward", *mask, "problem_version"], c)
+        for c, keys, mask in told
+    )
     named = dict(zip(setups, labels, strict=True))
     return [named[_setup(config)] for config in configs]
 
@@ -176,52 +202,86 @@ def _methods(configs: list[Config]) -> list[str]:
         varied.setdefault(_learner(config), {}).update(dict.fromkeys(keys))
     edits = _within(configs, lambda config: (_source(config), _setup(config)), _edited)
     pairs = zip(configs, edits, strict=True)
-    labels = (_label(_name(c), [*varied[_learner(c)], *edit], c) for c, edit in pairs)
+    labels = (
+        _label(_name(c), [*varied[_learner(c)], *edit, "algorithm_version"], c) for c, edit in pairs
+    )
     return _distinct(labels, map(_setup, configs))
 
 
-def _series(trials: pd.DataFrame, by_planning: bool) -> tuple[list[Config], list[int]]:
-    """What each series has in common, and the number of each trial's."""
-    names = ["algorithm", "preset", "env"]
-    texts = [
-        json.dumps(shared_config(config) | dict(zip(names, own, strict=True)))
-        for config, *own in zip(
-            *(trials[name].tolist() for name in ("config", *names)), strict=True
-        )
-    ]
-    flat = {text: _flat(json.loads(text)) for text in dict.fromkeys(texts)}
-    planning = {text: config.pop("planning_episodes", "null") for text, config in flat.items()}
-    keys = {text: frozenset(config.items()) for text, config in flat.items()}
+def _read(trials: pd.DataFrame) -> tuple[list[Config], pd.DataFrame]:
+    """The distinct configurations, and for each trial the number of its own, and its labels."""
+    names, labels = ["algorithm", "preset", "env"], versions.labels(trials)
+    numbers: dict[str, int] = {}
+    own = []
+    columns = [trials[name].tolist() for name in ("config", *names)]
+    for label, text, *named in zip(labels["algorithm_version"].tolist(), *columns, strict=True):
+        config = shared_config(text) | dict(zip(names, named, strict=True))
+        if label != versions.UNRECORDED:  # The labels have tested what these two only guess.
+            config = config | {"labelled": True, "code": None, "versions": None}
+        own.append(numbers.setdefault(json.dumps(config), len(numbers)))
+    configs = [_flat(json.loads(text)) for text in numbers]
+    kinds = {
+        name: pd.factorize(pd.Series(list(map(kind, configs)), dtype=object))[0][own]
+        for name, kind in (("setup", _setup), ("learner", _program))
+    }
+    return configs, labels.assign(config=own, horizon=trials["horizon"].to_numpy(), **kinds)
+
+
+def _series(
+    trials: pd.DataFrame, by_planning: bool, used: Mapping[str, float], all_versions: bool
+) -> tuple[list[Config], pd.Series]:
+    """What each series has in common, and the number of each trial's, by the trial's place."""
+    configs, rows = _read(trials.reset_index(drop=True))
+    rows["generation"] = versions.generations(rows, used)
+    rows = rows if all_versions else versions.newest(rows, used)
+    several = (  # A version is named only where there is another.
+        rows[label].where(rows.groupby(within)[label].transform("nunique") > 1, "").tolist()
+        for label, within in (("generation", "setup"), ("algorithm_version", "learner"))
+    )
+    kinds = list(zip(rows["config"].tolist(), *several, strict=True))
+    flat = {
+        kind: configs[kind[0]]
+        | {key: json.dumps(x) for key, x in zip(versions.LABELS, kind[1:], strict=True) if x}
+        for kind in dict.fromkeys(kinds)
+    }
+    planning = {kind: config.pop("planning_episodes", "null") for kind, config in flat.items()}
+    keys = {kind: frozenset(config.items()) for kind, config in flat.items()}
     variants: dict[tuple[Hashable, int], set[str]] = {}
-    for text, horizon in zip(texts, trials["horizon"], strict=True):
-        variants.setdefault((keys[text], horizon), set()).add(planning[text])
+    for kind, horizon in zip(kinds, rows["horizon"], strict=True):
+        variants.setdefault((keys[kind], horizon), set()).add(planning[kind])
     split = {key for (key, _), parts in variants.items() if len(parts) > 1}
-    for text, config in flat.items():
-        if by_planning and keys[text] in split:
-            keys[text] = frozenset((config | {"planning_episodes": planning[text]}).items())
+    for kind, config in flat.items():
+        if by_planning and keys[kind] in split:
+            keys[kind] = frozenset((config | {"planning_episodes": planning[kind]}).items())
     numbers = {key: number for number, key in enumerate(dict.fromkeys(keys.values()))}
-    return [dict(sorted(key)) for key in numbers], [numbers[keys[text]] for text in texts]
+    own = pd.Series([numbers[keys[kind]] for kind in kinds], rows.index, int)
+    return [dict(sorted(key)) for key in numbers], own
 
 
-def label_series(trials: pd.DataFrame, *, by_planning: bool = True) -> pd.Series:
-    """A label for each trial. Trials share one only if all their settings are the same.
+def label_series(
+    trials: pd.DataFrame, used: Mapping[str, float] | None = None, *, by_planning: bool = True
+) -> pd.Series:
+    """A label for each trial. Trials share one only if their settings and versions are the same.
 
     Planning episodes may differ from one horizon to the next, as they do in the paper's grid.
     Without ``by_planning`` they may differ within a horizon too.
     """
-    configs, numbers = _series(trials, by_planning)
+    configs, numbers = _series(trials, by_planning, used or {}, all_versions=True)
     return pd.Series(_labels(configs), dtype="str").take(numbers).set_axis(trials.index)
 
 
-def describe_trials(trials: pd.DataFrame) -> pd.DataFrame:
-    """For each trial, what its configuration says of it.
+def describe_trials(
+    trials: pd.DataFrame, used: Mapping[str, float], all_versions: bool
+) -> pd.DataFrame:
+    """What its configuration says of each trial, or of each that is of the newest versions.
 
     Columns:
         series: As :func:`label_series` gives it. It is one ``method`` on one ``setup``.
         setup, problem: The environment with its arguments, and that at one horizon.
         target, until_solved: As they were set.
     """
-    configs, numbers = _series(trials, by_planning=True)
+    configs, numbers = _series(trials, True, used, all_versions)
+    trials = trials.iloc[numbers.index]
     columns = {
         "series": _labels(configs),
         "method": _methods(configs),

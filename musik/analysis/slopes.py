@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from musik.analysis import bootstrap
+from musik.analysis import intervals
 from musik.analysis.tables import bounds
 
 
@@ -20,23 +20,24 @@ class Slope(NamedTuple):
 def fit_slope(seeds: pd.DataFrame) -> Slope | None:
     """Least squares of log median on log horizon, from one series of ``tables.seed_results``.
 
-    A horizon whose median is only a bound is left out, and two must remain. The interval resamples
-    the seeds of each horizon apart, and there is none if a horizon has only one.
+    A horizon whose median is only a bound is left out, and two must remain. The interval has the
+    slopes that the medians' own intervals allow, with the chance of a miss shared among them
+    (Bonferroni). That takes seven seeds for two or three horizons, and eight for up to six.
     """
     known = {horizon: bounds(rows) for horizon, rows in seeds.groupby("horizon")}
     shown = {
-        horizon: values[1]
+        horizon: values
         for horizon, values in known.items()
         if values.size and np.median(values[0]) == np.median(values[2])
     }
     if len(shown) < 2:
         return None
-    rng, horizons = np.random.default_rng(0), np.array(list(shown), int)
-    medians = [
-        np.median(np.vstack([row, rng.choice(row, (bootstrap.RESAMPLES, len(row)))]), axis=1)
-        for row in shown.values()
-    ]
-    slopes = np.polyfit(np.log(horizons), np.log(medians), 1)[0]
-    spread = min(map(len, shown.values())) > 1
-    low, high = bootstrap.interval(slopes[1:]) if spread else (np.nan, np.nan)
-    return Slope(slopes[0], low, high)
+    x = np.log(np.array(list(shown), float))
+    weights = (x - x.mean()) / (len(x) * x.var())
+    slope = weights @ np.log([np.median(values[1]) for values in shown.values()])
+    ends = [intervals.median_interval(v.T, intervals.TAIL / len(x)) for v in shown.values()]
+    with np.errstate(divide="ignore", invalid="ignore"):  # An end may be only a bound.
+        terms = weights[:, None] * np.log([(low[0], high[2]) for low, high in ends])
+    if not np.isfinite(terms).all():
+        return Slope(slope, np.nan, np.nan)
+    return Slope(slope, terms.min(axis=1).sum(), terms.max(axis=1).sum())

@@ -4,13 +4,14 @@ Each function takes a results folder, whose learning curves it reads too, or row
 with the ``curves`` that go with them.
 """
 
+import itertools
 from os import PathLike
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from musik.analysis import bootstrap
+from musik.analysis import intervals, versions
 from musik.analysis.series import label_series
 from musik.store.folder import Store
 
@@ -22,17 +23,17 @@ _UNSETTLED = "unsettled", "episodes_unsettled"
 
 def load_trials(folder: str | PathLike[str]) -> pd.DataFrame:
     """A row per trial, after checking the store's format and every file."""
-    return Store.open(folder).table("trials").to_pandas()
+    return Store.open(folder).frame("trials")
 
 
 def load_layers(folder: str | PathLike[str]) -> pd.DataFrame:
     """A row per fitted layer."""
-    return Store.open(folder).table("layers").to_pandas()
+    return Store.open(folder).frame("layers")
 
 
 def load_curves(folder: str | PathLike[str]) -> pd.DataFrame:
     """A row per evaluation during a trial. The last of each trial is its final policy's."""
-    return Store.open(folder).table("curves").to_pandas()
+    return Store.open(folder).frame("curves")
 
 
 def iterative(curves: pd.DataFrame) -> pd.DataFrame:
@@ -54,16 +55,27 @@ def labelled(trials: Trials, curves: pd.DataFrame | None = None) -> pd.DataFrame
     """The trials, with what the tables need to know of each. Labelling twice changes nothing.
 
     Columns:
-        series, failed, judged, success: Its label, and flags for its own verdict.
+        series, failed, judged, success: Its label, and flags for its own verdict. Among trials
+            that are judged, one that failed is judged unsolved, or failing would pay.
         reached: For an iterative trial, the episodes used at its first solved point.
         first_judged: The fewest episodes after which one of its policies was judged.
     """
+    used = {}
     if not isinstance(trials, pd.DataFrame):
+        store = Store.open(trials)
         trials, curves = load_trials(trials), load_curves(trials) if curves is None else curves
+        used = versions.times(store, trials)
     if "first_judged" in trials and curves is None:
         return trials
     ok = trials["status"] == "ok"
-    judged = ok & trials["solved"].notna()
+    series = trials["series"] if "series" in trials else label_series(trials, used)
+    verdict = ok & trials["solved"].notna()
+
+    def any_of(flags: pd.Series, *keys: pd.Series) -> pd.Series:
+        return flags.groupby([key.to_numpy() for key in keys]).transform("any")
+
+    rivals = any_of(verdict, trials["env"]) & ~any_of(ok, series)  # All its trials failed.
+    judged = verdict | ~ok & (any_of(verdict, series) | rivals)
 
     def first(points: pd.DataFrame) -> pd.Series:
         used = points.groupby("trial_id")["episodes_used"].min()
@@ -71,16 +83,17 @@ def labelled(trials: Trials, curves: pd.DataFrame | None = None) -> pd.DataFrame
 
     reached = first_judged = pd.Series(np.nan, trials.index)
     if curves is not None:
-        points = iterative(curves)
+        twice = trials["trial_id"][trials["trial_id"].duplicated()]  # Whose points are whose?
+        points = iterative(curves[~curves["trial_id"].isin(twice)] if len(twice) else curves)
         reached = first(points[_is(points["solved"], True)])
         first_judged = first(points[points["solved"].notna()])
     return trials.assign(
-        series=trials["series"] if "series" in trials else label_series(trials),
+        series=series,
         failed=~ok,
         judged=judged,
         success=ok & _is(trials["solved"], True),
-        reached=reached.where(judged),
-        first_judged=first_judged.fillna(trials["episodes"]).where(judged),
+        reached=reached.where(verdict),
+        first_judged=first_judged.where(ok).fillna(trials["episodes"]).where(judged),
     )
 
 
@@ -90,9 +103,10 @@ def seed_results(trials: Trials, curves: pd.DataFrame | None = None) -> pd.DataF
     Columns:
         episodes: The smallest budget that was solved or, for an iterative algorithm, the first
             solved point of its curve. Infinite if none was, which means more than
-            ``largest_tried``; NaN if no trial could be judged, as when all of them failed.
+            ``largest_tried``; NaN if there was nothing to judge its trials by.
         monotone: False if a trial with ``episodes`` or more ended unsolved.
-        failed: The number of failed trials. They count as neither solved nor unsolved.
+        failed: The number of failed trials. They count as unsolved. A seed whose largest budget
+            failed counts as tried up to the largest that any trial of its problem had.
         is_upper_bound: It was solved with the fewest episodes tried, so fewer may do.
     """
     frame, keys = labelled(trials, curves), [*_GROUP, "seed"]
@@ -107,21 +121,25 @@ def seed_results(trials: Trials, curves: pd.DataFrame | None = None) -> pd.DataF
             episodes_unsettled=frame["unsettled"] | frame["reached_unsettled"],
         )
         more = {name: (name, "any") for name in _UNSETTLED}
+    # A failure ends a search early, and "more than a little" must not beat "more than a lot".
+    most = budget.where(frame["judged"]).groupby([frame["env"], frame["horizon"]]).transform("max")
+    last = budget == budget.groupby([frame[key] for key in keys]).transform("max")
+    budget = budget.mask(frame["failed"] & last, most)
     frame = frame.assign(
         solved_at=frame["reached"].fillna(at_the_end),
         tried=budget.where(frame["judged"]),
-        missed=budget.where(frame["judged"] & ~frame["success"]),
+        missed=budget.where(frame["judged"] & ~frame["success"] & ~frame["failed"]),
     )
     seeds = frame.groupby(keys, as_index=False).agg(
         episodes=("solved_at", "min"),
         largest_tried=("tried", "max"),
         largest_unsolved=("missed", "max"),
-        fewest=("first_judged", "min"),
+        fewest_tried=("first_judged", "min"),
         failed=("failed", "sum"),
         **more,
     )
     monotone = ~(seeds.pop("largest_unsolved") > seeds["episodes"])
-    upper_bound = seeds.pop("fewest") >= seeds["episodes"]
+    upper_bound = seeds["fewest_tried"] >= seeds["episodes"]
     return seeds.assign(monotone=monotone, is_upper_bound=upper_bound)
 
 
@@ -141,7 +159,7 @@ def _summarise(seeds: pd.DataFrame) -> dict[str, Any]:
     count, solved = known.shape[1], int(np.isfinite(known[2]).sum())
     median = np.median(known, axis=1) if count else np.full(3, np.nan)
     worst = known.max(axis=1) if count else np.full(3, np.nan)
-    low, high = np.array([bootstrap.median_interval(values) for values in known]).T
+    low, high = intervals.median_interval(known.T)
     return {
         "seeds": count,
         "solved": solved,
@@ -158,13 +176,14 @@ def _summarise(seeds: pd.DataFrame) -> dict[str, Any]:
         "median_low_is_upper_bound": low[0] < low[1],
         "median_high": high[1],
         "median_high_is_lower_bound": high[2] > high[1],
+        "best": known[1].min() if count else np.nan,
     } | {name: seeds[name].sum() for name in _UNSETTLED if name in seeds}
 
 
 def episodes_to_optimal(trials: Trials, curves: pd.DataFrame | None = None) -> pd.DataFrame:
     """A row per series and horizon, with the median and the worst case over seeds.
 
-    ``median_low`` and ``median_high`` are the ends of the median's 95% bootstrap interval.
+    ``median_low`` and ``median_high`` are the ends of the median's 95% interval, from six seeds on.
     Unsolved seeds are never dropped: where they decide a figure, it is "more than" the number
     shown and its ``…_is_lower_bound`` is true. Likewise ``…_is_upper_bound`` means "at most".
     """
@@ -176,9 +195,42 @@ def episodes_to_optimal(trials: Trials, curves: pd.DataFrame | None = None) -> p
     return pd.DataFrame(rows, columns=[*_GROUP, *_summarise(seeds[:0])])
 
 
-def _intervals(solved: Any, seeds: Any) -> np.ndarray:
-    ends = [bootstrap.rate_interval(int(k), int(n)) for k, n in zip(solved, seeds, strict=True)]
-    return np.array(ends).reshape(-1, 2).T
+def _is_search(budgets: list[frozenset[int]]) -> bool:
+    return any(a & b and a - b and b - a for a, b in itertools.combinations(set(budgets), 2))
+
+
+def selected(trials: pd.DataFrame) -> np.ndarray:
+    """For each labelled trial, whether only some seeds ran its budget, as their results led them.
+
+    That is so in a search, whose seeds start from one budget and then go their own ways. They are
+    no fair sample, so no interval over them holds.
+    """
+    found = np.zeros(len(trials), bool)
+    seed, budget, judged = (trials[name].to_numpy() for name in ("seed", "episodes", "judged"))
+    for rows in trials.groupby(["series", "horizon"]).indices.values():
+        tried: dict[int, set[int]] = {}
+        for own, episodes in zip(seed[rows].tolist(), budget[rows].tolist(), strict=True):
+            tried.setdefault(own, set()).add(episodes)
+        if judged[rows].any() and _is_search(list(map(frozenset, tried.values()))):
+            found[rows] = ~np.isin(budget[rows], list(set.intersection(*tried.values())))
+    return found
+
+
+def solved_within(seeds: pd.DataFrame, budgets: np.ndarray) -> np.ndarray:
+    """``[3, budget]``: the share of one line's judged ``seeds`` solved by then, and its interval.
+
+    Where some seed's budgets leave that open, the share is of the seeds whose budgets reach from
+    there or below to there or above, and has no interval.
+    """
+    (least, _, most), n = bounds(seeds)[:, :, None], np.asarray(budgets, float)
+    solved, open_ = most <= n, ((least < n) & (n < most)).any(axis=0)
+    first, last = (
+        seeds[name].to_numpy(float)[:, None] for name in ("fewest_tried", "largest_tried")
+    )
+    counted = ~open_ | (first <= n) & (n <= last)
+    count = counted.sum(axis=0)
+    share = (solved & counted).sum(axis=0) / np.where(count, count, np.nan)
+    return np.vstack([share, intervals.rate_interval(share, count * ~open_)])
 
 
 def success_rates(trials: Trials, curves: pd.DataFrame | None = None) -> pd.DataFrame:
@@ -188,28 +240,31 @@ def success_rates(trials: Trials, curves: pd.DataFrame | None = None) -> pd.Data
         success_rate: Of the trials at this budget, the fraction solved.
         solved_within: Of all seeds, the fraction solved at this budget or a smaller one. Use it
             for a search, in which each seed tries budgets of its own.
-        success_low, success_high, within_low, within_high: Their 95% bootstrap intervals.
+        success_low, success_high, within_low, within_high: Their 95% intervals.
+        mean_return: Over the trials at this budget. It is NaN if one of them failed.
     """
     frame = labelled(trials, curves)
+    frame = frame.assign(selected=selected(frame))
     rates = frame.groupby([*_GROUP, "episodes"], as_index=False).agg(
         trials=("judged", "sum"),
         solved=("success", "sum"),
         failed=("failed", "sum"),
         mean_return=("mean_return", "mean"),
+        selected=("selected", "any"),
     )
-    judged = seed_results(frame).dropna(subset="episodes")
-    needed = {key: part.to_numpy() for key, part in judged.groupby(_GROUP)["episodes"]}
-    own = [needed.get(key, np.zeros(0)) for key in rates[_GROUP].itertuples(index=False, name=None)]
-    within = pd.Series([(x <= n).sum() for x, n in zip(own, rates["episodes"], strict=True)])
-    seeds = pd.Series(map(len, own))
-    at, by = _intervals(rates["solved"], rates["trials"]), _intervals(within, seeds)
+    within, places = np.full((3, len(rates)), np.nan), rates.groupby(_GROUP).indices
+    for key, seeds in seed_results(frame).dropna(subset="episodes").groupby(_GROUP):
+        within[:, places[key]] = solved_within(seeds, rates["episodes"].to_numpy()[places[key]])
+    rate = rates["solved"] / rates["trials"]
+    at = intervals.rate_interval(rate, rates["trials"] * ~rates.pop("selected"))
     rates = rates.assign(
-        success_rate=rates["solved"] / rates["trials"],
-        solved_within=within / seeds,
+        mean_return=rates["mean_return"].mask(rates["failed"] > 0),
+        success_rate=rate,
+        solved_within=within[0],
         success_low=at[0],
         success_high=at[1],
-        within_low=by[0],
-        within_high=by[1],
+        within_low=within[1],
+        within_high=within[2],
     )
     if "unsettled" in frame:
         rates["unsettled"] = frame.groupby([*_GROUP, "episodes"])["unsettled"].sum().to_numpy()

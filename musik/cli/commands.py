@@ -13,6 +13,7 @@ from musik import parsing, redaction, signals
 from musik.cli.figure import figure
 from musik.cli.flags import parser_for
 from musik.cli.output import divert_stdout, stdout_kept_clear
+from musik.cli.report import report
 from musik.errors import InputError, MusikError, unknown
 from musik.signals import Stopped
 
@@ -91,14 +92,6 @@ def _status(folder: str, watch: bool) -> int:
     return show_status(folder, watch)
 
 
-def _report(folders: list[str], **options: Any) -> int:
-    """Print returns and episodes-to-optimal, and write the figures, the tables and the page."""
-    from musik.analysis.report.write import write_report
-
-    print(write_report(*folders, **options))
-    return 0
-
-
 def _show(folder: str, trial: str | None, env_args: list[str] | None) -> int:
     """Draw an episode of a saved policy, as DIR/policy.gif."""
     from musik.cli.show import show
@@ -126,7 +119,7 @@ _HANDLERS: dict[str, Callable[..., int]] = {
     "sweep": _sweep,
     "check": _check,
     "status": _status,
-    "report": _report,
+    "report": report,
     "show": _show,
     "figure": figure,
     "settings": _settings,

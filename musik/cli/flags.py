@@ -6,7 +6,7 @@ import re
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from musik.cli import figure
+from musik.cli import figure, report
 from musik.options import Option, flag_of
 from musik.sweep import ready
 from musik.sweep.options import ALGORITHM_HELP, ENVIRONMENT, GROUPS
@@ -92,15 +92,7 @@ def parser_for(handlers: Mapping[str, Callable[..., int]]) -> argparse.ArgumentP
     add("folder", metavar="DIR")
     add("--watch", action="store_true", help="keep it up to date, until the sweep ends")
 
-    add = command("report").add_argument
-    add("folders", metavar="DIR", nargs="+", help="a trial that is in several counts once")
-    add("--out", metavar="DIR", help="where the report goes (default: the first folder)")
-    add("--target-return", metavar="R", help="judge the stored evaluations by this mean return")
-    add(
-        "--all-versions",
-        action="store_true",
-        help="also show rows of earlier versions of a problem or an algorithm",
-    )
+    report.add_flags(command("report"))
 
     add = command("show").add_argument
     add("folder", metavar="DIR")

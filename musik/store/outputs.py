@@ -61,6 +61,12 @@ def _own(folder: Path, names: Collection[str], ledger: set[bytes]) -> dict[str, 
     return own
 
 
+def is_own(path: Path) -> bool:
+    """Whether ``path`` is in its folder's ledger as it stands."""
+    content, ledger = _content(path), _content(path.with_name(LEDGER)) or b""
+    return content is not None and _line(path.name, content) in ledger.splitlines()
+
+
 def check(folder: Path, names: Collection[str]) -> None:
     """Raise ``InputError`` if anything but MusIK's own file has one of ``names``."""
     own = _own(folder, names, _ledger(folder))

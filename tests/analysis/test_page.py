@@ -71,7 +71,7 @@ def folder(tmp_path_factory):
         rows.assign(env=MARKUP, trial_id="x" + rows["trial_id"]).to_json(orient="records")
     )
     rows[0] |= {"status": "failed", "solved": None, "error": f"ValueError: {MARKUP}"}
-    rows[1] |= {"solved": False, "diagnosis": "Layer 2 lost a state"}
+    rows[1] |= {"solved": False, "diagnosis": "Layer 2 lost a state", "notes": f"One.\n{MARKUP}"}
     curve = [{"episodes_used": n, "mean_return": n / 40, "solved": False} for n in (10, 20, 30)]
     with Store(out).writing() as store:
         store.write_rows("trials", "markup", rows)
@@ -99,8 +99,7 @@ def choose(page, words):
 def test_the_charts_show_the_tables(page, folder):
     table = musik.episodes_to_optimal(folder)
     drawn = traces(page, "scaling")
-    assert [trace["y"][0] for trace in drawn[1::2]] == list(table["median"])
-    assert [t["y"] for t in drawn[::2]] == table[["median_low", "median_high"]].values.tolist()
+    assert [trace["y"][0] for trace in drawn] == list(table["median"])
     rates = musik.success_rates(folder).query("env == 'comblock'")
     assert traces(page, "success")[-1]["y"] == pytest.approx(list(rates["success_rate"]), abs=1e-3)
     assert traces(page, "learning-1")[-1]["y"] == pytest.approx(
@@ -129,7 +128,7 @@ def test_users_text_stays_text(page):
     ):
         assert MARKUP in page.text_content(place)
     assert MARKUP.replace(" ", "") in page.text_content("#chances").replace(" ", "")
-    page.evaluate("Plotly.Fx.hover('scaling', [{curveNumber: 1, pointNumber: 0}])")
+    page.evaluate("Plotly.Fx.hover('scaling', [{curveNumber: 0, pointNumber: 0}])")
     assert '</script><a href="x">&amp;</a>' in page.text_content("#scaling .hoverlayer")
     assert page.locator("main a, header b, body img").count() == 0
 
@@ -169,6 +168,7 @@ def test_a_trial_shows_its_layers_and_its_graph(page, folder):
 
     choose(page, "lost")
     assert "not saved" in page.inner_text("#graph")
+    assert page.locator("#trial-notes li").all_text_contents() == ["One.", MARKUP]
     assert traces(page, "points")[-1]["y"] == [0.25, 0.5, 0.75]
 
 

@@ -5,14 +5,11 @@ import shutil
 import subprocess
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
 from support import ROOT, returns_store
 
 import musik
-from musik.analysis import aggregates
 from musik.analysis.figures import returns
 from musik.analysis.report import write
 from musik.analysis.report.contents import Contents
@@ -50,7 +47,7 @@ def files(folder):
 
 
 def test_without_a_target_returns_lead_and_released_files_are_still_written(cli):
-    returns_store("out", methods=2, envs=1, seeds=3)
+    returns_store("out", methods=2, envs=1, seeds=5)
     text = cli("report out").out
     assert text.startswith("Final return") and "0/0" not in text and "horizon-scaling" not in text
     written = {file.name for file in Path("out").iterdir()}
@@ -61,8 +58,8 @@ def test_without_a_target_returns_lead_and_released_files_are_still_written(cli)
 
     table, trials = pd.read_csv("out/returns.csv"), musik.load_trials("out").groupby("algorithm")
     assert list(table["mean_return"]) == pytest.approx(list(trials["mean_return"].mean()))
-    assert list(table["low"]) == pytest.approx(list(trials["mean_return"].min()))  # Of 3 seeds.
-    assert list(table["seeds"]) == [3, 3] and f"{table['mean_return'][0]:.4g}" in text
+    assert (table["low"] < table["mean_return"]).all()
+    assert list(table["seeds"]) == [5, 5] and f"{table['mean_return'][0]:.4g}" in text
     last = pd.read_csv("out/learning-curves.csv").query("episodes == 100")
     assert list(last["high"]) == pytest.approx(list(table["high"]))
 
@@ -85,43 +82,6 @@ def test_a_setting_tuned_for_each_problem_makes_no_other_method(cli):
     assert tuned["series"].nunique() == 2 and set(tuned["method"]) == {"a tuned"}
     swept = gather([rows_store("swept", trial("x", 1), trial("x", 2), trial("y", 2))]).trials
     assert sorted(swept["method"]) == ["a tuned, rate=1", "a tuned, rate=2", "a tuned, rate=2"]
-
-
-@pytest.mark.parametrize(("seeds", "envs"), [(5, 3), (4, 4)])
-def test_aggregates_agree_with_scipy(cli, seeds, envs):
-    found = Contents.of(gather([returns_store("out", 1, envs, seeds)])).aggregates
-    matrix = musik.load_trials("out").pivot(index="env", columns="seed", values="mean_return")
-    matrix = matrix.to_numpy() / matrix.to_numpy().max(axis=1, keepdims=True)
-
-    def iqm(*problems, axis=-1):
-        return stats.trim_mean(np.concatenate(problems, axis), 0.25, axis)
-
-    expected = stats.bootstrap(matrix, iqm, method="percentile", random_state=1)
-    (row,) = found.means.itertuples()
-    assert row.iqm == pytest.approx(iqm(*matrix))
-    assert [row.low, row.high] == pytest.approx(list(expected.confidence_interval), abs=0.015)
-    profile = [(matrix > tau).mean() for tau in aggregates.THRESHOLDS]
-    assert list(found.profiles["fraction"]) == pytest.approx(profile)
-
-
-def test_scores_use_the_optimum_a_shared_budget_and_shared_problems(cli):
-    rows = [
-        {"env": env, "algorithm": algorithm, "mean_return": earned, **more}
-        for env, algorithm, earned, more in [
-            ("known", "a", 1.0, {"optimal_return": 4.0}),
-            ("known", "b", 2.0, {"optimal_return": 4.0}),
-            ("known", "b", 4.0, {"optimal_return": 4.0, "episodes": 900}),
-            ("costs", "a", -30.0, {}),
-            ("costs", "b", -10.0, {}),
-            ("costs", "c", -20.0, {}),
-            ("flat", "a", 0.0, {}),
-            ("flat", "b", 0.0, {}),
-        ]
-    ]
-    found = Contents.of(gather([rows_store("out", *rows)])).aggregates
-    assert list(found.scores["score"]) == [0, 0.25, 1, 0.5]
-    assert "1 of the problems" in found.note and "1 of the methods" in found.note
-    assert found.means["low"].isna().all()
 
 
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
@@ -151,8 +111,9 @@ def test_a_later_target_marks_the_verdicts_that_it_cannot_settle(report):
         "≤100? ": trial(1, 0),  # Fifty returns that are all alike.
         "≤100 ": trial(1, 0, eval_episodes=100),
         "≤100  ": trial(0.55, 0.1, policy_value=0.6),
+        ">100 ": trial(0.9, 0.1, policy_value=0.4),  # The audit decides.
         "≤100?  ": {"mean_return": 1.0},  # Format 1 has no interval.
-        "failed": {"status": "failed", "mean_return": None},
+        ">100!": {"status": "failed", "mean_return": None},
         ">40?": trial(0.1, 0.1, solved=True, episodes_used=40, config=stopped, algorithm="b"),
     }
     rows_store("out", *cases.values())

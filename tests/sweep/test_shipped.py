@@ -56,7 +56,7 @@ def seeds_of(needed):
 
 
 def test_a_slope_is_the_exponent_of_the_medians_that_are_not_bounds():
-    needed = {h: [2 * h**2, 3 * h**2, 4 * h**2] for h in (5, 10, 25)}
+    needed = {h: [2 * h**2, 3 * h**2, 4 * h**2] * 3 for h in (5, 10, 25)}
     fit = fit_slope(seeds_of(needed))
     assert fit.slope == pytest.approx(2)
     assert 1.5 < fit.low < 1.9 and 2.1 < fit.high < 2.5

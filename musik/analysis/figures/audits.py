@@ -16,7 +16,12 @@ from musik.analysis.tables import Trials, labelled
 QUALITY = ("#6b2408", "#ec9a62", "#d3e6f2")
 COST = ("#f1f3f5", "#7d8893")
 _TITLES = {"alpha": "Cover quality α", "decoder_agreement": "Decoder agreement", "loss": "Loss"}
-_OUTCOMES = {"solved": PALETTE[0], "not solved": PALETTE[1], "failed or not judged": "#bbbbbb"}
+_OUTCOMES = {
+    "solved": PALETTE[0],
+    "not solved": PALETTE[1],
+    "not judged": "#bbbbbb",
+    "failed": "#000000",
+}
 _MAX_ROWS = 200
 _ROW_INCHES = 2.9
 
@@ -33,9 +38,11 @@ def has_audits(layers: pd.DataFrame) -> bool:
 
 
 def _outcomes(strip: Axes, trials: pd.DataFrame, starts: np.ndarray) -> None:
-    outcome = np.select([trials["success"], trials["judged"]], [0, 1], 2)[:, None]
+    outcome = np.select([trials["failed"], trials["success"], trials["judged"]], [3, 0, 1], 2)[
+        :, None
+    ]
     colours = ListedColormap(list(_OUTCOMES.values()))
-    strip.imshow(outcome, cmap=colours, vmin=0, vmax=2, aspect="auto", interpolation="none")
+    strip.imshow(outcome, cmap=colours, vmin=0, vmax=3, aspect="auto", interpolation="none")
     strip.set(xticks=[], ylabel="Trials, by rising budget")
     middles, every = (starts + np.r_[starts[1:], len(trials)] - 1) / 2, -(-len(starts) // 8)
     names = [f"H = {h}" for h in trials["horizon"].iloc[starts[::every]]]
@@ -88,11 +95,14 @@ def audit_figure(trials: Trials, layers: pd.DataFrame) -> Figure:
     """A row for each series that has something to show."""
     frame = labelled(trials).sort_values(["series", "horizon", "episodes", "seed"])
     drawn = layers["trial_id"][_worth_drawing(layers)].unique()
-    groups = list(frame[frame["trial_id"].isin(drawn)].groupby("series"))
+    has = frame["trial_id"].isin(drawn)
+    shown_too = frame["failed"] & frame["series"].isin(frame["series"][has])
+    groups = list(frame[has | shown_too].groupby("series"))
     shown = [(name, own, -(-len(own) // _MAX_ROWS)) for name, own in groups[:MAX_SERIES]]
     figure = Figure(figsize=(12, inches := _ROW_INCHES * len(shown) + 0.6))
     numbers, ids = pd.factorize(layers["trial_id"])
     for row, (name, own, every) in enumerate(shown):
+        name += f" ({own['failed'].sum()} failed)" * bool(own["failed"].any())
         top, height, own = 1 - _ROW_INCHES * row / inches, _ROW_INCHES / inches, own[::every]
         rows = layers[ids.isin(own["trial_id"])[numbers]]
         _series(figure, top - 0.85 * height, 0.62 * height, own, rows)
@@ -102,7 +112,7 @@ def audit_figure(trials: Trials, layers: pd.DataFrame) -> Figure:
         handles=[Patch(color=colour, label=label) for label, colour in _OUTCOMES.items()],
         title=f"The first {MAX_SERIES} of {len(groups)} series" if groups[MAX_SERIES:] else None,
         loc="lower center",
-        ncols=3,
+        ncols=4,
         frameon=False,
     )
     return figure

@@ -48,21 +48,30 @@ def _mark(
 def draw_median(
     ax: Axes, rows: pd.DataFrame, colour: str, label: str, dashes: str = "-", dot: float = 5
 ) -> Line2D:
-    """One series of :func:`episodes_to_optimal`: its median, with its interval as a band."""
+    """One series of :func:`episodes_to_optimal`: its median, with its interval as a band.
+
+    Where seeds are too few for an interval, a thin line runs from the best to the worst.
+    """
     x, low, high = rows["horizon"], rows["median_low"], rows["median_high"]
     ax.fill_between(x, low, high, color=colour, alpha=0.16, lw=0)
-    if len(rows) == 1:
-        ax.vlines(x, low, high, color=colour, alpha=0.16, lw=14)
+    lone, few = style.isolated(low), low.isna()
+    ax.vlines(x[lone], low[lone], high[lone], color=colour, alpha=0.16, lw=14)
+    ax.vlines(x[few], rows["best"][few], rows["worst"][few], color=colour, lw=1)
     (line,) = ax.plot(x, rows["median"], color=colour, label=label, lw=1.8, ls=dashes)
     bounded = rows["median_is_lower_bound"], rows["median_is_upper_bound"]
     _mark(ax, x, rows["median"], *bounded, colour, dot)
-    for row in rows[(rows["solved"] < rows["seeds"]) | (rows.get("unsettled", 0) > 0)].itertuples():
+    amiss = (rows["solved"] < rows["seeds"]) | (
+        rows["failed_trials"] + rows.get("unsettled", 0) > 0
+    )
+    for row in rows[amiss].itertuples():
         near = [t.xy for t in ax.texts if hasattr(t, "xy") and t.xy[0] == row.horizon]
         stacked = sum(abs(np.log(y / row.median)) < 0.15 for _, y in near)
-        if stacked > 2:  # The table has it.
+        if stacked > 2 and not row.failed_trials:  # The table has it.
             continue
         ax.annotate(
-            f"{row.solved}/{row.seeds}" + "?" * bool(getattr(row, "unsettled", 0)),
+            f"{row.solved}/{row.seeds}"
+            + "?" * bool(getattr(row, "unsettled", 0))
+            + f", {row.failed_trials} failed" * bool(row.failed_trials),
             (row.horizon, row.median),
             (0, 7 + 9 * stacked),
             textcoords="offset points",
@@ -89,7 +98,11 @@ def key(table: pd.DataFrame, seeds: pd.DataFrame | None = None) -> list[Line2D |
         Line2D([], [], color=GREY, marker="o", ms=5, label="median over seeds"),
     ]
     if table["median_low"].notna().any():
-        entries.append(Patch(color=GREY, alpha=0.2, lw=0, label="95% bootstrap interval"))
+        entries.append(Patch(color=GREY, alpha=0.2, lw=0, label="95% interval"))
+    if (table["median_low"].isna() & (table["seeds"] > 1)).any():
+        entries.append(
+            Line2D([], [], color=GREY, marker="|", ms=12, ls="", label="best to worst seed")
+        )
     if seeds is not None:
         entries.append(Line2D([], [], color=GREY, marker="o", ms=2.5, ls="", label="one seed"))
     return entries + [
@@ -178,7 +191,8 @@ def success_figure(trials: pd.DataFrame) -> Figure:
     points = success_lines(trials[trials["series"].isin(names[:MAX_SERIES])])
     colours = _horizon_colours(points["horizon"])
     entries = [Line2D([], [], color=colour, label=f"H = {h}") for h, colour in colours.items()]
-    notes = [f"The first {MAX_SERIES} of {len(names)} series."] * (len(names) > MAX_SERIES)
+    notes = ["Bands are 95% intervals over seeds."] * bool(points["low"].notna().any())
+    notes += [f"The first {MAX_SERIES} of {len(names)} series."] * (len(names) > MAX_SERIES)
     if unsettled := np.sum(trials.get("unsettled", 0)):
         notes.append(
             f"In {unsettled} of {len(trials)} trials, too few evaluations settle the verdict."
@@ -190,15 +204,15 @@ def success_figure(trials: pd.DataFrame) -> Figure:
         step: Any = "post" if cumulative else None
         for horizon, line in own.groupby("horizon"):
             x, y, low, high = line[["episodes", "rate", "low", "high"]].to_numpy(float).T
-            if len(x) > 1:
-                ax.fill_between(x, low, high, step=step, color=colours[horizon], alpha=0.14, lw=0)
-            else:
-                ax.vlines(x, low, high, color=colours[horizon], alpha=0.14, lw=10)
+            lone = style.isolated(low)
+            ax.fill_between(x, low, high, step=step, color=colours[horizon], alpha=0.14, lw=0)
+            ax.vlines(x[lone], low[lone], high[lone], color=colours[horizon], alpha=0.14, lw=10)
             ax.plot(x, y, ".-", color=colours[horizon], ds="steps-post" if step else "default")
         label = "Seeds solved within it" if cumulative else "Seeds solved"
         ax.set(xlabel="Episode budget", ylabel=label, ylim=(-0.05, 1.05), yticks=[0, 0.5, 1])
         ax.set(xscale="log", xlim=(points["episodes"].min() / 1.2, points["episodes"].max() * 1.2))
         ax.yaxis.set_major_formatter("{x:.0%}")
         episode_axis(ax, "x", roomy=False)
-        style.title(ax, name)
+        failed = own.groupby("horizon")["failed"].first().sum()
+        style.title(ax, name, f" ({failed} failed, counted as unsolved)" * bool(failed))
     return figure

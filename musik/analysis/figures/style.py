@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -63,6 +64,12 @@ def rendered(figure: Figure, kind: str, dpi: int = 150) -> bytes:
         metadata = {"CreationDate": None} if kind == "pdf" else None
         figure.savefig(file := io.BytesIO(), format=kind, dpi=dpi, metadata=metadata)
     return file.getvalue()
+
+
+def isolated(ends: Any) -> np.ndarray:
+    """Which points have an interval while neither neighbour has, so that no band can show it."""
+    known = np.pad(np.isfinite(np.asarray(ends, float)), 1)
+    return known[1:-1] & ~known[:-2] & ~known[2:]
 
 
 def quiet(ax: Axes | None) -> Axes:

@@ -1,5 +1,6 @@
 """Every table of a report, worked out once."""
 
+from collections.abc import Collection
 from typing import NamedTuple
 
 import pandas as pd
@@ -25,7 +26,7 @@ class Contents(NamedTuple):
     summary: pd.DataFrame
 
     @classmethod
-    def of(cls, results: Results) -> "Contents":
+    def of(cls, results: Results, references: Collection[str] = ()) -> "Contents":
         trials = results.trials
         finals, scaling = returns.final_returns(trials), tables.episodes_to_optimal(trials)
         place = scaling.columns.get_loc("failed_trials") + 1
@@ -35,7 +36,7 @@ class Contents(NamedTuple):
             finals,
             wording.returns(returns.headline(finals)),
             returns.learning_curves(trials, results.curves),
-            aggregate(trials, finals),
+            aggregate(trials, finals, references),
             scaling,
             wording.summary(scaling),
         )

@@ -10,12 +10,14 @@ from musik.analysis.results import Results
 
 _MARKS = """\
 A seed's figure is the smallest budget at which it was solved or, for an iterative algorithm, the
-first solved point of its learning curve. The interval is the median's, by bootstrap over seeds.
+first solved point of its learning curve. The interval is the median's, from 6 seeds on.
   >  more than the largest budget tried
   ≤  solved with the fewest episodes tried, so fewer may do
   ~  rests on bounds of both kinds
-  *  not monotone: a trial with more episodes ended unsolved"""
+  *  not monotone: a trial with more episodes ended unsolved
+  !  a trial of this seed failed, which counts as unsolved"""
 _WIDTH = 100
+_MOST_NOTES = 10
 
 
 def _aligned(worded: pd.DataFrame) -> list[str]:
@@ -37,19 +39,18 @@ def _returns(results: Results, contents: Contents) -> list[str]:
     if contents.headline.empty:
         return []
     notes = wording.footnotes(contents.headline)
+    if contents.finals["low"].isna().all():
+        notes.append(wording.NO_INTERVAL)
     if results.returns_first:
         notes.append(
             "Some trials have no optimum or --target-return to judge them by. "
             "musik report --target-return R judges what is stored."
         )
-    lines = ["Final return: the mean over seeds, with a bootstrap interval"]
+    lines = ["Final return: the mean over seeds"]
     lines += _aligned(contents.headline) + [""] * bool(notes)
     lines += [textwrap.fill(note, _WIDTH, break_on_hyphens=False) for note in notes]
     if found := contents.aggregates:
-        lines += [
-            "",
-            "Across problems: the interquartile mean, with a stratified bootstrap interval",
-        ]
+        lines += ["", "Across problems: the interquartile mean"]
         lines += ["", *_aligned(wording.interquartile_means(found)), ""]
         lines.append(textwrap.fill(found.note, _WIDTH))
     return lines
@@ -81,17 +82,36 @@ def _remarks(results: Results) -> list[str]:
     free = trials[~trials["failed"] & ~trials["judged"] & trials["mean_return"].isna()]
     for (name, horizon, episodes), _ in free.groupby(["series", "horizon", "episodes"]):
         lines.append(f"{name}, horizon {horizon}, {episodes:,} episodes: reward-free")
+    for name, failed in trials.groupby("series")["failed"]:
+        if failed.any():
+            lines.append(f"{name}: {failed.sum():,} of {len(failed):,} trials failed")
     if failed := trials["failed"].sum():
-        lines.append(
-            f"{failed} failed trials count as neither solved nor unsolved; see musik status."
-        )
+        lines.append(f"{failed:,} failed trials in all; musik status says why.")
+    if results.older:
+        lines.append(wording.older(results.older))
     if results.pending:
         lines.append(f"The sweep is unfinished: {results.pending:,} trials have no result yet.")
     return lines
 
 
+def _notes(trials: pd.DataFrame) -> list[str]:
+    """The commonest of the rows' notes, each with the number of trials that have it."""
+    counts = trials["notes"].dropna().str.split("\n").explode()
+    counts = counts[counts != ""].value_counts()
+    lines = [
+        textwrap.fill(f"{n:,} of {len(trials):,} trials: {note}", _WIDTH, subsequent_indent="  ")
+        for note, n in counts[:_MOST_NOTES].items()
+    ]
+    lines += [f"And {len(counts) - _MOST_NOTES:,} more."] * (len(counts) > _MOST_NOTES)
+    return ["Notes, which the page shows with each trial", *lines] if lines else []
+
+
 def report_text(results: Results, contents: Contents) -> str:
     """Returns come first if some trial has nothing to judge it by."""
     parts = [_episodes(results, contents.summary), _returns(results, contents)]
-    parts = [*(parts[::-1] if results.returns_first else parts), _remarks(results)]
+    parts = [
+        *(parts[::-1] if results.returns_first else parts),
+        _notes(results.trials),
+        _remarks(results),
+    ]
     return "\n\n".join("\n".join(part) for part in parts if part)

@@ -5,8 +5,20 @@ import pandas as pd
 
 from musik.analysis import tables
 from musik.analysis.aggregates import Aggregates
+from musik.analysis.intervals import FEWEST_SEEDS
 
 OWN_INTERVAL = "† One seed: the 99.9% interval of its own evaluation."
+STUDENT = (
+    "‡ One seed: Student's interval of its own evaluation, from an earlier release. It has no "
+    "known coverage, and misses often where a reward is rare."
+)
+FINISHED = (
+    "( ) A seed failed, so the method has no mean. This is the mean of the seeds that finished, "
+    "which flatters it."
+)
+NO_INTERVAL = (
+    f"A mean has an interval only from {FEWEST_SEEDS} seeds on, and only if they do not all agree."
+)
 UNSETTLED = "? The stored evaluations are too few to settle a verdict, so the mean decided."
 
 
@@ -36,6 +48,7 @@ def per_seed(trials: pd.DataFrame) -> list[str]:
         count = row.largest_tried if unsolved else row.episodes
         text = format_count(count, unsolved, row.is_upper_bound) + "*" * (not row.monotone)
         text += "?" * getattr(row, "episodes_unsettled", False)
+        text += "!" * bool(row.failed)
         texts.append(f"{row.seed}: {'failed' if pd.isna(count) and row.failed else text}")
     return list(seeds.assign(text=texts).groupby(["series", "horizon"])["text"].agg("  ".join))
 
@@ -54,9 +67,10 @@ def summary(table: pd.DataFrame) -> pd.DataFrame:
                 + "?" * bool(getattr(row, "episodes_unsettled", 0)),
                 format_count(row.worst, row.worst_is_lower_bound, row.worst_is_upper_bound),
                 "-" if pd.isna(row.median_low) else f"{low} to {high}",
+                str(row.failed_trials or "-"),
             )
         )
-    columns = ["solved_text", "median_text", "worst_text", "interval_text"]
+    columns = ["solved_text", "median_text", "worst_text", "interval_text", "failed_text"]
     return table.join(pd.DataFrame(rows, columns=columns))
 
 
@@ -70,11 +84,12 @@ def returns(table: pd.DataFrame) -> pd.DataFrame:
     rows = []
     for row in table.itertuples():
         varied = np.isfinite(row.eval_low) and _return(row.eval_low) != _return(row.eval_high)
-        own = _between(row.eval_low, row.eval_high) + "†"
+        own = _between(row.eval_low, row.eval_high) + "†‡"[row.eval_is_student]
+        mean = f"({_return(row.finished_return)})" if row.failed else _return(row.mean_return)
         rows.append(
             (
                 *(row.problem, row.method, f"{row.episodes:,}", str(row.seeds)),
-                *(_return(row.mean_return), own if varied else _between(row.low, row.high)),
+                *(mean if row.seeds else "-", own if varied else _between(row.low, row.high)),
                 _solved(row.solved, row.judged, row) if row.judged else "-",
                 str(row.failed or "-"),
             )
@@ -87,20 +102,43 @@ def returns(table: pd.DataFrame) -> pd.DataFrame:
 def footnotes(worded: pd.DataFrame) -> list[str]:
     """For the marks in a table of :func:`returns`."""
     figures = "".join(worded.iloc[:, 2:].to_numpy().ravel())
-    return [note for note in (OWN_INTERVAL, UNSETTLED) if note[0] in figures]
+    return [note for note in (OWN_INTERVAL, STUDENT, FINISHED, UNSETTLED) if note[0] in figures]
+
+
+def budget(episodes: int | str) -> str:
+    """An aggregate's, which may be a range."""
+    return " to ".join(f"{int(end):,}" for end in str(episodes).split(" to "))
+
+
+def conditions(means: pd.DataFrame) -> list[str]:
+    """What each method's aggregate rests on, to stand beside its name in a chart."""
+    several = means["group"].nunique() > 1
+    return [
+        f"{budget(row.episodes)} episodes"
+        + f", {row.failed} of {row.runs} runs failed" * bool(row.failed)
+        + f", group {row.group} ({row.problems} problems)" * several
+        for row in means.itertuples()
+    ]
 
 
 def interquartile_means(found: Aggregates) -> pd.DataFrame:
-    """In the form of :func:`returns`, as one group with no name."""
+    """In the form of :func:`returns`. A lone group has no name."""
+    several = found.means["group"].nunique() > 1
     rows = [
         (
-            "",
-            row.method,
-            str(row.problems),
-            str(row.runs),
-            f"{row.iqm:.3f}",
+            *(f"Group {row.group}" * several, row.method, budget(row.episodes)),
+            *(str(row.problems), str(row.runs), str(row.failed or "-"), f"{row.iqm:.3f}"),
             f"{row.low:.3f} to {row.high:.3f}" if np.isfinite(row.low) else "-",
         )
         for row in found.means.itertuples()
     ]
-    return pd.DataFrame(rows, columns=["", "Method", "Problems", "Runs", "IQM", "95% interval"])
+    columns = ["Episodes", "Problems", "Runs", "Failed", "IQM", "95% interval"]
+    return pd.DataFrame(rows, columns=["", "Method", *columns])
+
+
+def older(count: int) -> str:
+    """What a report says of the rows that it left out."""
+    return bool(count) * (
+        f"Left out: {count:,} row{'s' * (count > 1)} of earlier versions of a problem or an "
+        "algorithm. musik report --all-versions shows them."
+    )

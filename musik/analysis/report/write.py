@@ -1,6 +1,7 @@
 """``musik report``: the files that it writes."""
 
 from os import PathLike
+from pathlib import Path
 
 import pandas as pd
 from matplotlib.figure import Figure
@@ -67,9 +68,9 @@ def _images(results: Results, contents: Contents) -> tuple[dict[str, bytes], lis
         figures["success-rate"] = episodes.success_figure(trials)
     if audits.has_audits(results.layers):
         figures["audits"] = audits.audit_figure(trials, results.layers)
-    if contents.aggregates:
-        figures["aggregate"] = returns.aggregates_figure(contents.aggregates)
-    files = {}
+    if across := contents.aggregates:
+        figures["aggregate"] = returns.aggregates_figure(across, wording.conditions(across.means))
+    files: dict[str, bytes] = {}
     for name, figure in figures.items():
         kinds, dpi = (("png",), 110) if name == "audits" else (("png", "pdf"), 150)
         shown = figure or style.notice(_MISSING[name])
@@ -82,24 +83,34 @@ def _images(results: Results, contents: Contents) -> tuple[dict[str, bytes], lis
 def _latex(results: Results, contents: Contents) -> str:
     found = []
     if not contents.headline.empty:
-        caption = "Final return: the mean over seeds, with a 95% bootstrap interval."
+        caption = "Final return: the mean over seeds, with a 95% interval where one holds."
         notes = wording.footnotes(contents.headline)
         found.append(latex.Table(" ".join([caption, *notes]), contents.headline))
     if across := contents.aggregates:
-        caption = (
-            "Interquartile mean (IQM) across problems, with a 95% stratified bootstrap interval."
-        )
+        caption = "Interquartile mean (IQM) across problems, with a 95% interval where one holds."
         found.append(latex.Table(f"{caption} {across.note}", wording.interquartile_means(across)))
     if not (rows := contents.summary).empty:
         caption = (
-            f"Episodes to {results.goal}: the median over seeds, with a 95% bootstrap interval. "
-            "> is more than the most tried, ≤ is at the fewest tried, and ~ rests on both."
+            f"Episodes to {results.goal}: the median over seeds, with a 95% interval from 6 on. "
+            "> is more than the most tried, ≤ is at the fewest tried, and ~ rests on both. "
+            "A failed trial counts as unsolved."
         )
         caption += f" {wording.unsettled_note(rows)}"
         heads = {"solved_text": "Solved", "median_text": "Median", "interval_text": "95% interval"}
-        rows = rows.assign(H=rows["horizon"].astype(str))[["series", "H", *heads, "worst_text"]]
-        found.append(latex.Table(caption, rows.rename(columns=heads | {"worst_text": "Worst"})))
+        heads |= {"worst_text": "Worst", "failed_text": "Failed"}
+        rows = rows.assign(H=rows["horizon"].astype(str))[["series", "H", *heads]]
+        found.append(latex.Table(caption, rows.rename(columns=heads)))
     return latex.document(found)
+
+
+def _references(folders: list[Path]) -> set[str]:
+    """The trials that set the scales of the scores, in the first earlier report in ``folders``."""
+    for folder in folders:
+        if outputs.is_own(file := folder / "aggregate-scores.csv"):
+            scores = pd.read_csv(file, dtype={"trial_id": str})
+            if "reference" in scores:
+                return set(scores["trial_id"][scores["reference"]])
+    return set()
 
 
 def write_report(
@@ -114,13 +125,16 @@ def write_report(
     Args:
         out: Where the files go, which is ``folder`` by default. No other folder is changed.
         target_return: Judges the stored evaluations again, in place of the trials' own verdicts.
+        all_versions: Also shows the rows of earlier versions of a problem or an algorithm, apart.
     """
     target = None if target_return is None else parsing.number("target_return", target_return)
     path = None if out is None else parsing.path("out", out)
     if path:
         outputs.check(path, ["report.html"])  # At once, as reading a large folder takes a while.
-    results = gather([folder, *others], target)
-    path, contents = path or results.stores[0].path, Contents.of(results)
+    results = gather([folder, *others], target, bool(all_versions))
+    sources = [store.path for store in results.stores]
+    path = path or sources[0]
+    contents = Contents.of(results, _references([path, *sources]))
     images, drawn = _images(results, contents)
     files = _csv_files(results, contents) | {"tables.tex": _latex(results, contents).encode()}
     outputs.write(path, files | images | {"report.html": page(results, contents)}, _ACROSS)

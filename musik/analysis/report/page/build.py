@@ -38,7 +38,7 @@ def _by_priority(stores: list[Store], trials: pd.DataFrame) -> pd.DataFrame:
     trials = trials.assign(outcome=outcome).sort_values(["episodes", "seed"])
     turn = trials.groupby(["series", "horizon", "outcome"]).cumcount()
     runs = [(store.read_json("run.json") or {}).get("trial_id") for store in stores]
-    latest = trials["trial_id"].isin(runs)
+    latest = trials["stored_id"].isin(runs)
     trials = trials.assign(turn=turn.mask(latest, -1))
     order = ["turn", "success", "series", "horizon"]
     return trials.sort_values(order, ascending=[True, False, True, True]).reset_index(drop=True)
@@ -49,6 +49,11 @@ def _listing(trials: pd.DataFrame) -> pd.DataFrame:
     rounded = ["mean_return", "return_low", "return_high", "optimal_return", "policy_value"]
     note = trials["error"].fillna(trials["diagnosis"]).astype("string")
     return trials[[*plain, "method", "reached"]].assign(
+        notes=trials["notes"],
+        student=trials["problem_version"].isna(),
+        versions=(
+            "Problem " + trials["problem_version"] + ", algorithm " + trials["algorithm_version"]
+        ),
         unsettled=trials.get("unsettled", False),
         **{name: significant(trials[name], 3) for name in [*rounded, "wall_seconds"]},
         note=note.mask(note.str.len().fillna(0) > _MAX_NOTE, note.str[:_MAX_NOTE] + "…"),
@@ -104,8 +109,11 @@ def _tables(
     trials: pd.DataFrame, contents: Contents, compared: list[str]
 ) -> dict[str, pd.DataFrame]:
     """Those that the page reads whole."""
-    points = contents.learning[["problem", "method", "seeds", "episodes"]]
-    fine = {c: significant(contents.learning[c], 5) for c in ("mean_return", "low", "high")}
+    points = contents.learning[["problem", "method", "seeds", "episodes", "failed"]]
+    fine = {
+        c: significant(contents.learning[c], 5)
+        for c in ("mean_return", "low", "high", "finished_return")
+    }
     found = {
         "problems": contents.problems.reset_index(),
         "learning": points.assign(**fine),
@@ -115,7 +123,9 @@ def _tables(
         "chances": _rounded(comparisons.chances(trials, compared)),
     }
     if across := contents.aggregates:
-        found |= {"means": _rounded(across.means), "profiles": _rounded(across.profiles)}
+        means = across.means.assign(conditions=wording.conditions(across.means))
+        profiles = across.profiles.drop(columns="episodes")
+        found |= {"means": _rounded(means), "profiles": _rounded(profiles)}
     return found
 
 
@@ -152,6 +162,8 @@ def page(results: Results, contents: Contents) -> bytes:
         total=len(trials),
         outcomes=trials["outcome"].value_counts().to_dict(),
         pending=results.pending,
+        older=wording.older(results.older),
+        no_interval=wording.NO_INTERVAL,
         target=results.target,
         goal=results.goal,
         unsettled=wording.unsettled_note(contents.summary),

@@ -102,19 +102,18 @@ def _read_map(store: Store, trial_id: str) -> tuple[str, str, int]:
 
 
 def read_graphs(stores: list[Store], trials: pd.DataFrame) -> Graphs:
-    """From whichever of ``stores`` has each trial's file, until a limit is met."""
-    saved = {file.stem: s for s in stores[::-1] for file in s.path.glob("policies/*.npz")}
+    """From the folder that each trial's row is from, until a limit is met."""
+    saved = [{file.stem for file in store.path.glob("policies/*.npz")} for store in stores]
     kinds, parts, maps = [], [np.zeros((0, len(_COLUMNS)))], list[tuple[int, str]]()
     files = size = total = states = 0
-    for number, (trial_id, mapped) in enumerate(
-        zip(trials["trial_id"], trials["algorithm"] == MAPPED, strict=True)
-    ):
+    columns = trials["stored_id"], trials["folder"], trials["algorithm"] == MAPPED
+    for number, (trial_id, folder, mapped) in enumerate(zip(*columns, strict=True)):
         full = files >= MAX_FILES or size >= MAX_BYTES or total >= MAX_TOTAL
         full |= mapped and (len(maps) >= MAX_MAPS or states >= MAX_MAPPED_STATES)
-        if (store := saved.get(trial_id)) is None or full:
-            kinds.append("omitted" if store else "unsaved")
+        if trial_id not in saved[folder] or full:
+            kinds.append("omitted" if trial_id in saved[folder] else "unsaved")
             continue
-        files += 1
+        store, files = stores[folder], files + 1
         size += (store.path / "policies" / f"{trial_id}.npz").stat().st_size
         if mapped:
             kind, content, count = _read_map(store, trial_id)

@@ -137,12 +137,20 @@ function chart(id, traces, otherwise, layout) {
   }, { displayModeBar: false, responsive: true, showTips: false });
 }
 
-/** A line through `y`, over a band from `low` to `high`. A lone point gets a bar for a band. */
+/** A line through `y`, over a band from `low` to `high` wherever those are known. A lone point gets a bar. */
 function banded({ x, y, low, high, hover, color, dash, shape = "linear", marker = {}, text }) {
-  const faint = `${color}26`, edge = { x, mode: "lines", line: { width: 0, shape }, hoverinfo: "skip" };
-  const band = x.length > 1
-    ? [{ ...edge, y: low }, { ...edge, y: high, fill: "tonexty", fillcolor: faint }]
-    : [{ ...edge, x: [x[0], x[0]], y: [low[0], high[0]], line: { width: 14, color: faint } }];
+  const faint = `${color}26`, edge = { mode: "lines", line: { width: 0, shape }, hoverinfo: "skip" }, stretches = [];
+  low.forEach((end, at) => {
+    if (end === null) return;
+    if (stretches.at(-1)?.at(-1) !== at - 1) stretches.push([]);
+    stretches.at(-1).push(at);
+  });
+  const band = stretches.flatMap((places) => {
+    const [along, lows, highs] = [x, low, high].map((values) => places.map((at) => values[at]));
+    return places.length > 1
+      ? [{ ...edge, x: along, y: lows }, { ...edge, x: along, y: highs, fill: "tonexty", fillcolor: faint }]
+      : [{ ...edge, x: [along[0], along[0]], y: [lows[0], highs[0]], line: { width: 14, color: faint } }];
+  });
   return [...band, {
     x, y, text, mode: text ? "lines+markers+text" : "lines+markers", textposition: "top center",
     textfont: { color, size: 11 }, line: { color, dash, shape, width: 2 }, cliponaxis: false,
@@ -164,7 +172,7 @@ function intervalChart(id, rows, otherwise, xaxis) {
   const width = Math.floor($(id).parentElement.clientWidth / 7.5);
   chart(id, traces, otherwise, () => {
     const annotations = rows.map((row, place) => ({
-      x: 0, y: -place, xanchor: "left", yanchor: "bottom", yshift: 7, showarrow: false, align: "left", text: row.text(width),
+      xref: "paper", x: 0.02, y: -place, xanchor: "left", yanchor: "bottom", yshift: 7, showarrow: false, align: "left", text: row.text(width),
     }));
     const step = 28 + 16 * largest(annotations.map(({ text }) => text.split("<br>").length));
     return { height: 64 + step * rows.length, annotations, xaxis, yaxis: { visible: false, range: [0.65 - rows.length, 0.75], fixedrange: true } };

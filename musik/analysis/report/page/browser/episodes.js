@@ -12,7 +12,7 @@ function drawScaling() {
     const kinds = own.map((row) => row.median_is_lower_bound + 2 * row.median_is_upper_bound), look = style(series);
     return banded({
       x: own.map((row) => row.horizon * shift(place)), y: column(own, "median"), low: column(own, "median_low"), high: column(own, "median_high"),
-      text: own.map((row) => (row.solved < row.seeds || row.unsettled ? row.solved_text : "")),
+      text: own.map((row) => (row.failed_trials ? `${row.solved_text}, ${row.failed_trials} failed` : row.solved < row.seeds || row.unsettled ? row.solved_text : "")),
       hover: own.map((row) => `${plain(series)}<br>` + plain(`H = ${row.horizon}: ${row.median_text}, ${row.solved_text} solved`)),
       marker: {
         symbol: kinds.map((kind) => ["circle", "triangle-up", "triangle-down", "diamond"][kind]),
@@ -32,9 +32,9 @@ function drawScaling() {
 }
 
 function fillSummary() {
-  const cells = { H: "horizon", Solved: "solved_text", Median: "median_text", "95% interval": "interval_text", Worst: "worst_text" };
+  const cells = { H: "horizon", Solved: "solved_text", Median: "median_text", "95% interval": "interval_text", Worst: "worst_text", Failed: "failed_text" };
   const bodies = shownSeries(data.summary).map(([series, rows]) => element("tbody", {},
-    element("tr", {}, element("th", { colSpan: 5, className: "text" }, swatch(style(series)), series)),
+    element("tr", {}, element("th", { colSpan: 6, className: "text" }, swatch(style(series)), series)),
     ...rows.map((row) => element("tr", {}, ...Object.values(cells).map((name) => element("td", {}, row[name]))))));
   const head = element("tr", {}, ...Object.keys(cells).map((title) => element("th", {}, title)));
   $("summary").replaceChildren(element("thead", {}, head), ...bodies);
@@ -45,7 +45,8 @@ function drawHorizon() {
   const budgets = (groups) => groups.flatMap(([, rows]) => column(rows, "episodes"));
   const success = atHorizon(data.success);
   $("success-note").textContent = "Seeds solved at each budget." + (success.some(([, rows]) => rows[0].cumulative)
-    ? " Steps are for a search or an iterative algorithm: seeds solved by then." : "");
+    ? " Steps are for a search or an iterative algorithm: seeds solved by then." : "")
+    + success.filter(([, rows]) => rows[0].failed).map(([series, rows]) => ` ${series}: ${rows[0].failed} failed, counted as unsolved.`).join("");
   chart("success", success.flatMap(([series, rows]) => againstEpisodes(rows, "rate",
     (row) => `${plain(series)}<br>${count(row.episodes)}: ${percent(row.rate)}${between(row, percent)}`,
     { ...style(series), shape: rows[0].cumulative ? "hv" : "linear" })),
@@ -59,9 +60,11 @@ function drawChances() {
   const rows = data.chances.filter((row) => row.series === series && shown.has(row.other));
   const limit = data.summary.some((row) => row.seeds > 0 && !facts.compared.includes(row.series))
     ? ` Only the first ${facts.compared.length} series are compared.` : "";
+  const failures = (name) => data.summary.reduce((sum, row) => sum + (row.series === name ? row.failed_trials : 0), 0);
+  const failed = (row) => (failures(series) + failures(row.other) ? `<br>Failed trials: ${failures(series)} against ${failures(row.other)}` : "");
   intervalChart("chances", rows.map((row) => ({
     ...row, value: row.chance, color: style(row.other).color, hover: `${percent(row.ties)} of pairs tie<br>${plain(`H = ${row.horizons}`)}`,
-    text: (width) => `<b>${percent(row.chance)}</b>${between(row, percent)} against ` + (width < 90 ? "<br>" : "") + plain(row.other, Math.max(width - 40, 44)),
+    text: (width) => `<b>${percent(row.chance)}</b>${between(row, percent)} against ` + (width < 90 ? "<br>" : "") + plain(row.other, Math.max(width - 40, 44)) + failed(row),
   })), `This needs another chosen series with a judged horizon in common.${limit}`,
   axis("Chance of needing fewer episodes", { range: [-0.02, 1.02], tickformat: ".0%", dtick: 0.25, fixedrange: true }));
 }

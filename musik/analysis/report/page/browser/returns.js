@@ -17,15 +17,31 @@ function levels(problem) {
   }));
 }
 
+const failedOf = (row) => `${row.failed} of ${row.failed + row.seeds} seeds failed`;
+
+/** Where a seed failed, the mean of the others. */
+function crosses(method, rows) {
+  const own = rows.filter((row) => row.failed), { color } = methodStyle(method);
+  return !own.length ? [] : [{
+    x: column(own, "episodes"), y: column(own, "finished_return"), mode: "markers", marker: { color, symbol: "x", opacity: 0.5 },
+    hoverinfo: "text", hovertext: own.map((row) => `${plain(method)}<br>${count(row.episodes)}: ${failedOf(row)}`),
+  }];
+}
+
+function failures(lines) {
+  const worst = lines.map(([, rows]) => rows.reduce((most, row) => (row.failed > most.failed ? row : most)));
+  return worst.filter((row) => row.failed).map((row) => element("p", {}, swatch(methodStyle(row.method)), `${row.method}: ${failedOf(row)}`));
+}
+
 function drawLearning() {
   for (const old of $("learning").querySelectorAll(".chart")) Plotly.purge(old);
   const panels = shownProblems().map((problem) => [problem, ofShownMethods(data.learning.filter((row) => row.problem === problem.problem))])
     .filter(([, lines]) => lines.length);
-  $("learning").replaceChildren(...panels.map(([{ problem }], place) =>
-    element("div", {}, element("h3", {}, problem), element("div", { id: `learning-${place}`, className: "chart" }))));
+  $("learning").replaceChildren(...panels.map(([{ problem }, lines], place) =>
+    element("div", {}, element("h3", {}, problem), element("div", { id: `learning-${place}`, className: "chart" }), ...failures(lines))));
   panels.forEach(([problem, lines], place) => {
     const describe = (row) => `${plain(row.method)}<br>${count(row.episodes)}: ${short(row.mean_return)}${between(row, short)}<br>Seeds: ${row.seeds}`;
-    const traces = lines.flatMap(([method, rows]) => againstEpisodes(rows, "mean_return", describe, methodStyle(method)));
+    const traces = lines.flatMap(([method, rows]) => [...againstEpisodes(rows, "mean_return", describe, methodStyle(method)), ...crosses(method, rows)]);
     const episodes = lines.flatMap(([, rows]) => column(rows, "episodes"));
     chart(`learning-${place}`, traces, "", () => ({
       height: panels.length > 2 ? 250 : 340, shapes: levels(problem), xaxis: episodeAxis("Episodes", episodes), yaxis: axis("Mean return"),
@@ -47,11 +63,11 @@ function fillReturns() {
 
 function drawAggregates() {
   const rows = data.means.filter((row) => shownMethods.has(row.method)), none = "None of the chosen methods is compared.";
-  const text = (row, width) => `<b>${short(row.iqm)}</b>${between(row, short)}${row.method.length + 24 > width ? "<br>" : " "}${plain(row.method, width, 2)}`;
-  const high = largest([1, ...column(rows, "high"), ...column(rows, "iqm")]);
+  const text = (row, width) => `<b>${short(row.iqm)}</b>${between(row, short)}${row.method.length + 24 > width ? "<br>" : " "}${plain(row.method, width, 2)}<br>${row.conditions}`;
+  const high = largest([1, ...column(rows, "high"), ...column(rows, "iqm")]), low = -largest([0, ...rows.map((row) => -(row.low ?? row.iqm))]);
   intervalChart("means", rows.map((row) => ({
     ...row, value: row.iqm, color: methodStyle(row.method).color, hover: `${row.runs} runs on ${row.problems} problems`, text: (width) => text(row, width),
-  })), none, axis("Normalised score", { range: [-0.02, high + 0.02], fixedrange: true }));
+  })), none, axis("Normalised score", { range: [low - 0.02, high + 0.02], fixedrange: true }));
   chart("profiles", ofShownMethods(data.profiles).flatMap(([method, own]) => banded({
     x: column(own, "threshold"), y: column(own, "fraction"), low: column(own, "low"), high: column(own, "high"), marker: { opacity: 0 },
     hover: own.map((row) => `${plain(method)}<br>Above ${short(row.threshold)}: ${percent(row.fraction)}${between(row, percent)}`), ...methodStyle(method),

@@ -20,7 +20,7 @@ async function start() {
   for (const name of facts.tables) data[name] = (await unpack(name)).all();
   for (const name of Object.keys(facts.kept)) data[name] = await unpack(name);
   data.trials.forEach((trial, number) => {
-    Object.assign(trial, { number, words: `${trial.series} ${trial.trial_id} ${trial.note ?? ""}`.toLowerCase() });
+    Object.assign(trial, { number, words: `${trial.series} ${trial.trial_id} ${trial.note ?? ""} ${trial.notes ?? ""}`.toLowerCase() });
   });
   const linked = () => data.trials.find((trial) => `#${encodeURIComponent(trial.trial_id)}` === location.hash);
   if ($("learning")) startReturns();

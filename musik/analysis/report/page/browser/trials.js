@@ -163,12 +163,16 @@ function choose(trial) {
     trial.episodes_used !== null && `Used ${count(trial.episodes_used)} of ${count(trial.episodes)} episodes.`,
     trial.reached !== null && `First solved after ${count(trial.reached)}.`,
     trial.mean_return !== null && `Mean return ${short(trial.mean_return)}${between({ low: trial.return_low, high: trial.return_high }, short)}.`,
+    trial.student && trial.return_low !== null && "Its intervals are Student's, from an earlier release, and miss often where a reward is rare.",
     trial.unsettled && "Its evaluation is too short to settle that verdict.",
     trial.policy_value !== null && `Audited value ${short(trial.policy_value)}.`,
     trial.optimal_return !== null && `Optimum ${short(trial.optimal_return)}.`,
+    trial.versions && `${trial.versions}.`,
     `Id: ${trial.trial_id}`,
   ].filter(Boolean).join(" ");
   Object.assign($("trial-note"), { textContent: trial.note, hidden: !trial.note });
+  $("trial-notes").replaceChildren(...(trial.notes?.split("\n") ?? []).map((line) => element("li", {}, line)));
+  $("trial-notes").hidden = !trial.notes;
   $("config").textContent = JSON.stringify(JSON.parse(trial.config), null, 2);
   drawLayers(trial);
   drawGraph(trial);
