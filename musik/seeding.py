@@ -19,6 +19,47 @@ def _torch() -> Any:
     return getattr(sys.modules.get("torch"), "default_generator", None)
 
 
+def _seed_torch(torch: Any) -> None:
+    """Its generators for the CPU and for CUDA. The second waits until CUDA is first used."""
+    torch.default_generator.manual_seed(_LateTorch.seed)
+    if torch.backends.cuda.is_built():
+        torch.cuda.manual_seed_all(_LateTorch.seed)
+
+
+def _cuda_states() -> list[Any]:
+    """Those of CUDA's generators, if the process has used CUDA."""
+    torch = sys.modules.get("torch")
+    return torch.cuda.get_rng_state_all() if _torch() and torch.cuda.is_initialized() else []  # type: ignore[union-attr]
+
+
+def global_states() -> dict[str, Any]:
+    """Where each of the generators that :func:`seed_globals` seeds is now, as plain values."""
+    name, key, *rest = np.random.get_state()  # noqa: NPY002
+    entropy = getattr(bit_generator.randbits, "__self__", None)  # type: ignore[attr-defined]
+    torch = [_torch().get_state(), *_cuda_states()] if _torch() else []
+    return {
+        "python": random.getstate(),
+        "numpy": (name, np.asarray(key).tolist(), *rest),
+        "entropy": entropy.getstate() if type(entropy) is random.Random else None,
+        "torch": [state.numpy().tobytes() for state in torch],
+    }
+
+
+def set_global_states(states: dict[str, Any]) -> None:
+    """Put the generators back where :func:`global_states` found them."""
+    random.setstate(states["python"])
+    np.random.set_state(states["numpy"])  # noqa: NPY002
+    if states["entropy"]:
+        (stream := random.Random()).setstate(states["entropy"])
+        bit_generator.randbits = stream.getrandbits  # type: ignore[attr-defined]
+    if states["torch"]:
+        import torch
+
+        cpu, *cuda = (torch.frombuffer(bytearray(x), dtype=torch.uint8) for x in states["torch"])
+        torch.set_rng_state(cpu)
+        torch.cuda.set_rng_state_all(cuda[: torch.cuda.device_count()] if cuda else [])
+
+
 def seed_globals(seed: int) -> None:
     """Seed Python, NumPy and torch, and the entropy behind an unseeded ``default_rng()``."""
     stream = random.Random(f"globals {seed}")
@@ -26,7 +67,7 @@ def seed_globals(seed: int) -> None:
     np.random.seed(stream.getrandbits(32))  # noqa: NPY002
     _LateTorch.seed = stream.getrandbits(62)
     if _torch():
-        _torch().manual_seed(_LateTorch.seed)
+        _seed_torch(sys.modules["torch"])
     bit_generator.randbits = stream.getrandbits  # type: ignore[attr-defined]
 
 
@@ -39,10 +80,12 @@ class _LateTorch(importlib.abc.MetaPathFinder):
         spec: Any = importlib.machinery.PathFinder.find_spec(name) if name == "torch" else None
         if spec:
             load = spec.loader.exec_module
-            spec.loader.exec_module = lambda torch: (
-                load(torch),
-                torch.default_generator.manual_seed(_LateTorch.seed),
-            )
+
+            def load_and_seed(torch: Any) -> None:
+                load(torch)
+                _seed_torch(torch)
+
+            spec.loader.exec_module = load_and_seed
         return spec
 
 
@@ -52,6 +95,7 @@ def seeded(seed: int) -> Iterator[None]:
     python, numpy = random.getstate(), np.random.get_state()  # noqa: NPY002
     torch, torch_seed = _torch() and _torch().get_state(), _LateTorch.seed
     entropy, watcher = getattr(bit_generator, "randbits", None), _LateTorch()
+    cuda = _cuda_states()
     sys.meta_path.insert(0, watcher)
     seed_globals(seed)
     try:
@@ -63,6 +107,10 @@ def seeded(seed: int) -> Iterator[None]:
         bit_generator.randbits, _LateTorch.seed = entropy, torch_seed  # type: ignore[attr-defined]
         if torch is not None:
             _torch().set_state(torch)
+            if cuda:
+                sys.modules["torch"].cuda.set_rng_state_all(cuda)
+            elif torch_seed is not None and sys.modules["torch"].backends.cuda.is_built():
+                sys.modules["torch"].cuda.manual_seed_all(torch_seed)  # The caller has yet to draw.
         elif _torch():
             _torch().seed() if torch_seed is None else _torch().manual_seed(torch_seed)
 

@@ -3,7 +3,9 @@
 An algorithm is a function of a :class:`Lab` and its settings. It never meets an environment, a
 process or a file, and holds only handles to its data. It must be a pure function of what its fits
 return: a stopped trial resumes by running it again from the top against the saved fits.
-One that steps through episodes itself, by :meth:`Lab.make_env`, starts again instead.
+
+A deep learner has a state besides: in a trainer, by :meth:`Lab.resident`, or in its own loop over
+:meth:`Lab.make_env`. It resumes by :meth:`Lab.resume`, from its latest :meth:`Lab.snapshot`.
 """
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -35,6 +37,8 @@ class Rollout:
         steps: Exploring actions in a row, if any. Each gives a row of the batch.
         keep_from: The roll-in's own steps give rows too, from this layer on.
         view: What is kept of each ``obs``, in place of all of it.
+        packed: Observations that were bytes are kept as bytes. ``batch.unpacked`` undoes that.
+        whole: An episode that a budget of steps cuts short gives no rows.
     """
 
     roll_in: Cover
@@ -44,15 +48,21 @@ class Rollout:
     steps: int = 1
     keep_from: int | None = None
     view: Callable[[np.ndarray], np.ndarray] | None = None
+    packed: bool = False
+    whole: bool = False
 
 
 @dataclass(eq=False)
 class Draw:
-    """One call of ``collect``. Its episodes run, and are counted, when a fit first needs them."""
+    """One call of ``collect``. Its episodes run, and are counted, when a fit first needs them.
+
+    Under a budget of steps, they stop once they have taken ``steps``.
+    """
 
     position: Position
     rollout: Rollout
     episodes: int
+    steps: int | None = None
 
 
 @dataclass(frozen=True)
@@ -75,6 +85,14 @@ class Data:
         return sum(draw.episodes for draw in self.draws)
 
 
+@dataclass(frozen=True, eq=False)
+class Resident:
+    """A handle to a state that stays with its trainer. A fit receives the state itself."""
+
+    build: Callable[..., Any]
+    args: tuple[Any, ...]
+
+
 class Fit(Generic[T]):
     """The arguments of :meth:`Lab.fit`, for :meth:`Lab.fit_all`."""
 
@@ -87,7 +105,6 @@ class Lab(Protocol):
 
     Attributes:
         states: Abstract states a layer.
-        remaining: Episodes left in the whole budget.
         planning_episodes: The part of the budget that is set aside for the planner.
         seed: For a library that wants one. It is drawn from the trial's, which fixes the problem.
     """
@@ -95,9 +112,20 @@ class Lab(Protocol):
     spaces: Spaces
     horizon: int
     states: int
-    remaining: int
     planning_episodes: int
     seed: int
+
+    @property
+    def remaining(self) -> int:
+        """Episodes left in the whole budget. Under a budget of steps, short ones leave more."""
+
+    @property
+    def steps_left(self) -> int | None:
+        """In a budget of steps, if there is one. A collect holds its most until a fit uses it."""
+
+    @property
+    def spent(self) -> float:
+        """The share of the budget that is gone, from 0 to 1."""
 
     @property
     def exploration_left(self) -> int:
@@ -108,7 +136,26 @@ class Lab(Protocol):
         """Whether :meth:`note` would add a point now, for a policy that is costly to make."""
 
     def collect(self, position: Position, rollout: Rollout, episodes: int) -> Data:
-        """Spend ``episodes`` of the budget on ``rollout``."""
+        """Spend ``episodes`` of the budget on ``rollout``, or fewer if its steps run out."""
+
+    def resident(self, build: Callable[..., Any], *args: Any) -> Resident:
+        """The trial's one state that stays with a trainer: ``build(context, *args)``, run there.
+
+        A fit that is given it is heavy, and may change it. ``musik.trial.lab.state`` saves it.
+        """
+
+    def resume(self, state: T) -> T:
+        """Go back to the latest snapshot, and give its ``state``; or, without one, this ``state``.
+
+        Call it once, just before the loop. Networks and other objects are filled in place.
+        """
+
+    @property
+    def snapshot_due(self) -> bool:
+        """Whether :meth:`snapshot` would read its state now, for one that is costly to make."""
+
+    def snapshot(self, state: Any) -> None:
+        """Offer a checkpoint, where the loop could go on from ``state`` and the resident alone."""
 
     def fit(
         self, position: Position, objective: Callable[..., T], *args: Any, heavy: bool = False
@@ -126,10 +173,13 @@ class Lab(Protocol):
         """Offer the best policy so far for the learning curve. The algorithm learns nothing."""
 
     def log(self, values: Mapping[str, float]) -> None:
-        """Record named numbers that come from no fit, such as losses, for ``--tensorboard``."""
+        """Record named numbers that come from no fit, such as losses, in the ``metrics`` table."""
 
-    def make_env(self) -> gymnasium.Env:
-        """An environment that charges each episode to the budget at its first step."""
+    def make_env(self, raw: bool = False) -> gymnasium.Env:
+        """An environment that charges each episode to the budget at its first step.
+
+        With ``raw``, its observations and their space are the problem's own.
+        """
 
     @property
     def max_envs(self) -> int:
@@ -182,6 +232,7 @@ class Algorithm:
         revision: From the settings. Raise it when a change alters results under them, so that
             stored trials are not reused.
         extra: The extra that it needs, and the package in that.
+        takes_steps: It can spend a budget of steps, whose episodes are not known beforehand.
     """
 
     learn: Callable[[Lab, Any], Outcome]
@@ -194,3 +245,4 @@ class Algorithm:
     tabular: bool = False
     revision: Callable[[Any], int] = lambda settings: 1
     extra: tuple[str, str] | None = None
+    takes_steps: bool = False

@@ -36,6 +36,11 @@ def load_curves(folder: str | PathLike[str]) -> pd.DataFrame:
     return Store.open(folder).frame("curves")
 
 
+def load_metrics(folder: str | PathLike[str]) -> pd.DataFrame:
+    """A row per loss or logged number: its ``name`` and ``value``, after ``episodes``."""
+    return Store.open(folder).table("metrics").to_pandas()
+
+
 def iterative(curves: pd.DataFrame) -> pd.DataFrame:
     """The curves of the trials that were evaluated on the way, and not only at the end."""
     return curves[curves["trial_id"].duplicated(keep=False)]

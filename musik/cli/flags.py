@@ -19,7 +19,7 @@ _SWEPT_BY = {
     for name in ("horizon", "seed", "algorithm", "env")
     for s in ("", "s")
 }
-_SWEPT_BY |= {"--episodes": "--episodes", "--preset": "--preset"}
+_SWEPT_BY |= {"--episodes": "--episodes", "--steps": "--steps", "--preset": "--preset"}
 
 
 class _Once(argparse.Action):

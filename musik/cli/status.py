@@ -52,7 +52,7 @@ def _running(store: Store, done: set[str]) -> list[str]:
     trials, left = [t for t in snapshot.trials if t.trial_id not in done], snapshot.seconds_left
     width = max((len(trial.trial_id) for trial in trials), default=0)
     lines = [
-        f"    {trial.trial_id:{width}}  {trial.episodes_used / trial.episodes:4.0%}, "
+        f"    {trial.trial_id:{width}}  {trial.spent:4.0%}, "
         f"{trial.episodes_used:,} episodes, "
         + ("no return yet" if trial.mean_return is None else f"return {trial.mean_return:.4g}")
         for trial in trials

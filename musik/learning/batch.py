@@ -25,6 +25,8 @@ class Batch:
     Attributes:
         obs, action, reward, next_obs: x_t, a_t, r_t and x_{t+1}.
         next_ended: The episode ended early at this step, so x_{t+1} is the absorbing state.
+        terminated: It ended at this step, at any layer, and was not merely cut off.
+        allowed, next_allowed: The masks at x_t and x_{t+1}, if there are masks.
         layer: t.
         episode: Which episode of its ``collect`` the row is from, counting from 0.
         member: Which member of the cover rolled in.
@@ -47,6 +49,9 @@ class Batch:
     last_ended: np.ndarray = _absent()
     returns: np.ndarray = _absent()
     episode: np.ndarray = _absent()
+    terminated: np.ndarray = _absent()
+    allowed: np.ndarray = _absent()
+    next_allowed: np.ndarray = _absent()
 
     def __len__(self) -> int:
         return len(self.action)
@@ -84,6 +89,20 @@ class Context:
     states: int
     rng: np.random.Generator
     device: str = "cpu"
+
+
+def packed(observations: np.ndarray, spaces: Spaces) -> np.ndarray:
+    """The learners' observations as the bytes that they were, if they were."""
+    if spaces.scale == 1 or spaces.origin:
+        return observations
+    return np.rint(observations * np.float32(1 / spaces.scale)).astype(np.uint8)
+
+
+def unpacked(observations: np.ndarray, spaces: Spaces) -> np.ndarray:
+    """The way back from :func:`packed`."""
+    if observations.dtype != np.uint8:
+        return observations
+    return observations.astype(np.float32) * np.float32(spaces.scale)
 
 
 def vectors(observations: np.ndarray, width: int) -> np.ndarray:

@@ -73,7 +73,7 @@ class Blocks:
 
 @records.record("snapshot")
 @dataclass(frozen=True, eq=False)
-class Snapshot:
+class TrialSnapshot:
     """A trial's whole state after ``seconds``. ``roots`` lead to each of its parts."""
 
     roots: dict[str, tuple[str, ...]]
@@ -82,7 +82,9 @@ class Snapshot:
     seconds: float
 
     @classmethod
-    def of(cls, roots: dict[str, tuple[str, ...]], blocks: Blocks, seconds: float) -> "Snapshot":
+    def of(
+        cls, roots: dict[str, tuple[str, ...]], blocks: Blocks, seconds: float
+    ) -> "TrialSnapshot":
         """With the bytes of only the new ``blocks``."""
         return cls(roots, tuple(sorted(blocks.needed)), blocks.new, seconds)
 
@@ -97,7 +99,7 @@ class Snapshot:
         return blocks
 
 
-def _dumped(snapshot: Snapshot) -> bytes:
+def _dumped(snapshot: TrialSnapshot) -> bytes:
     records.dump(snapshot, file := io.BytesIO())
     return file.getvalue()
 
@@ -116,7 +118,7 @@ def save(store: Store, trial_id: str, checkpoint: bytes) -> None:
     name = f"{place}/{int(earlier[-1].name[:8]) + 1 if earlier else 0:08d}"
     if not checkpoint.startswith(_MARK):
         return store.write({f"{name}.npz": checkpoint})
-    snapshot: Snapshot = records.load(io.BytesIO(checkpoint[len(_MARK) :]))
+    snapshot: TrialSnapshot = records.load(io.BytesIO(checkpoint[len(_MARK) :]))
     files = {f"{place}/blocks/{digest}": x.tobytes() for digest, x in snapshot.blocks.items()}
     store.write(files | {name + _SUFFIX: _dumped(replace(snapshot, blocks={}))})
     blocks, needed = (folder / "blocks").glob("*"), set(snapshot.needed)
@@ -126,7 +128,7 @@ def save(store: Store, trial_id: str, checkpoint: bytes) -> None:
 
 def _with_blocks(path: Path) -> bytes:
     with path.open("rb") as file:
-        snapshot: Snapshot = records.load(file)
+        snapshot: TrialSnapshot = records.load(file)
     for digest in snapshot.needed:
         if not _DIGEST.fullmatch(digest):
             raise ValueError(f"{digest} names no block")

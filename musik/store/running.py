@@ -11,12 +11,16 @@ _NAME = "progress.json"
 
 
 class Running(NamedTuple):
-    """A trial that has used ``episodes_used`` of its ``episodes``, and its latest return if any."""
+    """A trial that has used ``episodes_used`` of its ``episodes``, and its latest return if any.
+
+    ``spent`` is the share of its budget that is gone, be that one of episodes or of steps.
+    """
 
     trial_id: str
     episodes: int
     episodes_used: int = 0
     mean_return: float | None = None
+    spent: float = 0.0
 
 
 class Snapshot(NamedTuple):

@@ -42,6 +42,10 @@ SCHEMAS = {
             ("notes", _TEXT),
             ("problem_version", _TEXT),
             ("algorithm_version", _TEXT),
+            ("steps", _INT),
+            ("success_rate", _FLOAT),
+            ("states_visited", _INT),
+            ("state_purity", _FLOAT),
         ]
     ),
     "layers": pa.schema(
@@ -68,14 +72,21 @@ SCHEMAS = {
             ("return_low", _FLOAT),
             ("return_high", _FLOAT),
             ("solved", pa.bool_()),
+            ("env_steps", _INT),
+            ("success_rate", _FLOAT),
+            ("states_visited", _INT),
         ]
     ),
+    # Here, ``episodes`` are those used so far.
+    "metrics": pa.schema([*_KEY, ("env_steps", _INT), ("name", _TEXT), ("value", _FLOAT)]),
 }
 _ADDED_LATER = {
     "trials": (
         *("return_low", "return_high", "diagnosis"),
         *("notes", "problem_version", "algorithm_version"),
-    )
+        *("steps", "success_rate", "states_visited", "state_purity"),
+    ),
+    "curves": ("env_steps", "success_rate", "states_visited"),
 }
 
 

@@ -32,7 +32,8 @@ def next_budget(
 
 def cost(trial: Trial) -> int:
     """Proportional to the steps that a trial takes."""
-    return trial.episodes * trial.horizon
+    most = trial.episodes * trial.horizon
+    return min(most, trial.steps or most)
 
 
 class Agenda:

@@ -113,7 +113,7 @@ def run_trial(
 
     Args:
         horizon: Required, unless it comes from a ``cover``.
-        episodes: The whole budget.
+        episodes: The whole budget. It may be left out if ``steps`` is given.
         seed: Fixes the problem instance and all randomness; 1 by default.
         algorithm: ``musik-comp`` by default.
         **options: The other flags of ``musik run``. With ``out``, the row, the policy and the cover
@@ -137,7 +137,8 @@ def run_trial(
     spec = _spec(values, single, "local", "horizon", "episodes")
     case = dataclasses.replace(spec.cases[0], single=True)
     lists: dict[str, list[Any]] = {
-        "episodes": next(iter(case.episodes.values())),
+        "episodes": next(iter(case.episodes.values()), []),
+        "steps": next(iter(case.steps.values()), []),
         "algorithm": case.algorithms,
         "preset": case.presets,
     }

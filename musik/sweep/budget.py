@@ -21,6 +21,7 @@ class Demand:
     states: int
     planning_episodes: int | None
     on_cover: bool
+    steps: int | None = None
 
     def planning(self, episodes: int) -> int:
         """The part of a budget that is set aside for the planner."""
@@ -54,6 +55,8 @@ class Demand:
         if self.algorithm not in algorithms.ALGORITHMS:
             return 0  # What a user's algorithm keeps is not known.
         algorithm, spaces = algorithms.find(self.algorithm), self.spaces
+        if self.steps:  # They are as many as those of this many whole episodes.
+            episodes = min(episodes, -(-self.steps // self.horizon))
         if algorithm.memory:
             return algorithm.memory(self.settings, self.horizon, episodes, spaces)
         planning = self.planning(episodes)
@@ -67,6 +70,16 @@ class Demand:
     def check(self, episodes: int, most_bytes: int) -> None:
         """Refuse a budget that is too small to run, or too large to hold."""
         where = f"{self.algorithm} at horizon {self.horizon}"
+        if self.steps and (self.on_cover or not algorithms.find(self.algorithm).takes_steps):
+            who = "planning on a cover" if self.on_cover else self.algorithm
+            able = [name for name, each in algorithms.ALGORITHMS.items() if each.takes_steps]
+            raise InputError(
+                f"steps: {who} deals out its episodes before it knows their lengths, so give it "
+                f"--episodes. Steps are a budget for {', '.join(able)} and your own algorithms"
+            )
+        if self.steps and self._datasets() and self.steps < self.horizon:
+            raise InputError(f"steps: {where} needs at least one whole episode's, {self.horizon:,}")
+        unit = "steps" if self.steps and self.steps <= episodes else "episodes"
         given, least = self.planning_episodes, self._least_planning()
         if given is not None and not least <= given <= episodes:
             raise InputError(
@@ -79,14 +92,14 @@ class Demand:
                     f"planning_share: it leaves {where} nothing to plan or to explore with"
                 )
             raise InputError(
-                f"episodes: {episodes:,} is too few for {where}, which needs at least "
+                f"{unit}: {episodes:,} is too few for {where}, which needs at least "
                 f"{self.least_budget():,} to try each action once in each fit"
             )
         if (memory := self.memory(episodes)) > most_bytes:
             sizes = [key for key in ("buffer_size", "n_steps") if hasattr(self.settings, key)]
             raise InputError(
-                f"episodes: {where} with {episodes:,} episodes and {self.states:,} states "
+                f"{unit}: {where} with {episodes:,} {unit} and {self.states:,} states "
                 f"would need about {memory / 2**30:,.0f} GiB of memory, and the limit for a "
                 f"trial is {most_bytes >> 30} GiB; lower "
-                + (sizes[0] if sizes else "episodes, states or the horizon")
+                + (sizes[0] if sizes else f"{unit}, states or the horizon")
             )

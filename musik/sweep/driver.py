@@ -99,13 +99,13 @@ class _Driver:
         if self._events:
             self._events.add(trial.id, news.scalars, news.first)
         self._news[trial.id] = self._news[trial.id]._replace(
-            episodes_used=news.episodes_used, mean_return=news.mean_return
+            episodes_used=news.episodes_used, mean_return=news.mean_return, spent=news.spent
         )
         self._show()
 
     def _show(self) -> None:
         trials, now = list(self._news.values()), time.monotonic()
-        partly = (cost(self._running[t.trial_id]) * t.episodes_used / t.episodes for t in trials)
+        partly = (cost(self._running[t.trial_id]) * t.spent for t in trials)
         done = self._work_done + sum(partly)
         self._meter.show(done, self._work, len(self._agenda.done), self._agenda.size)
         if self._store and trials != self._snapshot and now >= self._snapshot_due:

@@ -109,11 +109,12 @@ def _trials(
         )
         check_compatible(base, case.seeds)
         search = case.search
-        for episodes in [_first_budget(case, search, base)] if search else case.episodes[horizon]:
-            base.with_budget(episodes).check()
+        budgets = [(_first_budget(case, search, base), None)] if search else case.budgets(horizon)
+        for episodes, steps in budgets:
+            (sized := dataclasses.replace(base, episodes=episodes, steps=steps)).check()
             for seed, found in surveys.items():
                 spaces = cover.spaces if cover else found.spaces
-                yield dataclasses.replace(base, episodes=episodes, seed=seed, spaces=spaces)
+                yield dataclasses.replace(sized, seed=seed, spaces=spaces)
 
 
 def _require_extra(algorithm: str) -> None:

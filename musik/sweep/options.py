@@ -23,6 +23,7 @@ GRID = {
         "from one",
         "N",
     ),
+    "steps": Option("a budget of environment steps, with or without --episodes; likewise", "N"),
     "algorithms": Option(ALGORITHM_HELP, "A,B", sweep_only=True),
     "preset": Option("tuned (default) or, for a published method, paper", "P"),
     "set": Option("a hyperparameter (see `musik settings`); repeatable", "KEY=VALUE", flag="--set"),

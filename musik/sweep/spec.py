@@ -19,7 +19,7 @@ from musik.options import checked, declared
 from musik.sweep import advice
 from musik.sweep.cases import Written
 from musik.sweep.options import DEFAULT_ALGORITHM, EnvOptions, Execution, Search
-from musik.trial.options import MAX_EPISODES, TrialOptions
+from musik.trial.options import MAX_EPISODES, MAX_STEPS, TrialOptions
 from musik.trial.verdict import FIRST_ROUND
 
 T = TypeVar("T")
@@ -30,7 +30,7 @@ MAX_SEED = 2**32 - 1
 
 @dataclass(frozen=True)
 class Case(EnvOptions):
-    """A grid. ``episodes`` and ``options`` are by horizon; ``overrides`` is ``set``.
+    """A grid. Budgets and ``options`` are by horizon; ``overrides`` is ``set``.
 
     ``env_args`` has the arguments for each combination of those that vary. ``label`` is what
     messages call it, and is empty where a spec has no ``[[case]]`` tables. ``owners`` and
@@ -41,6 +41,7 @@ class Case(EnvOptions):
     horizons: list[int]
     seeds: list[int]
     episodes: dict[int, list[int]]
+    steps: dict[int, list[int]]
     options: dict[int, TrialOptions]
     algorithms: list[str]
     algorithm_named: bool
@@ -55,9 +56,15 @@ class Case(EnvOptions):
     inherited: frozenset[str]
     single: bool = False
 
+    def budgets(self, horizon: int) -> list[tuple[int, int | None]]:
+        """Its episodes and steps. An episode takes a step, so steps alone allow as many of them."""
+        if horizon not in self.episodes:
+            return [(steps, steps) for steps in self.steps.get(horizon, [])]
+        return list(itertools.product(self.episodes[horizon], self.steps.get(horizon, [None])))
+
     def size(self) -> int:
         """An upper bound on its trials, or on its searches."""
-        count = sum(len(self.episodes.get(horizon, [0])) for horizon in self.horizons)
+        count = sum(len(self.budgets(horizon)) or 1 for horizon in self.horizons)
         axes: list[Any] = [self.seeds, self.algorithms, self.presets, self.envs, self.env_args]
         return count * math.prod(len(axis) or 1 for axis in [*axes, *self.overrides.values()])
 
@@ -136,19 +143,19 @@ def _by_horizon(
     return table
 
 
-def _budgets(value: object) -> list[int]:
-    items = parsing.several("episodes", value)
+def _budgets(field: str, most: int, value: object) -> list[int]:
+    items = parsing.several(field, value)
     if len(items) > MAX_TRIALS:
-        raise InputError(f"episodes: more than {MAX_TRIALS:,} values, which is the limit")
+        raise InputError(f"{field}: more than {MAX_TRIALS:,} values, which is the limit")
     for text in value if isinstance(value, list | tuple) else [value]:
         if isinstance(text, str) and (pair := re.search(r"(?<![\w.])(\d\d?),(\d{3})\b", text)):
             first, second = pair.groups()
             raise InputError(
-                f"episodes: {first},{second} is ambiguous, as a comma separates values "
+                f"{field}: {first},{second} is ambiguous, as a comma separates values "
                 f"and may also separate thousands; write {first}{second}, or {second},{first} "
                 "for two budgets"
             )
-    return list(dict.fromkeys(parsing.integer("episodes", item, 1, MAX_EPISODES) for item in items))
+    return list(dict.fromkeys(parsing.integer(field, item, 1, most) for item in items))
 
 
 def _names(what: str, value: object, options: Any) -> list[str]:
@@ -205,7 +212,7 @@ def _options(
 def require(values: Mapping[str, Any], *keys: str) -> None:
     """Refuse ``values`` if they lack any of ``keys``. ``horizon`` is a run's name for its own."""
     given = {*values, *["horizon"] * ("horizons" in values)}
-    if parsing.boolean("search", values.get("search", False)):
+    if "steps" in values or parsing.boolean("search", values.get("search", False)):
         given.add("episodes")
     horizons = _horizons(values) if "horizons" in values else []
     advice.require([key for key in keys if key not in given], max(horizons, default=None))
@@ -218,6 +225,8 @@ def _horizons(values: Mapping[str, Any]) -> list[int]:
 def _search(values: Mapping[str, Any]) -> Search | None:
     given = checked(Search, values)
     if parsing.boolean("search", values.get("search", False)):
+        if "steps" in values:
+            raise InputError("steps: --search finds a budget of episodes; give one of the two")
         return Search(**given)
     for key in given:
         raise InputError(f"{key}: it applies only with --search")
@@ -236,11 +245,17 @@ def parse_case(written: Written, label: str, named: dict[int, str]) -> Case:
     for args in env_args:
         redaction.refuse_marks(args)
     redaction.refuse_marks(overrides, "--set")
+
+    episodes, steps = (
+        _by_horizon(key, values.get(key), horizons, functools.partial(_budgets, key, most))
+        for key, most in (("episodes", MAX_EPISODES), ("steps", MAX_STEPS))
+    )
     return Case(
         label=label,
         horizons=horizons,
         seeds=parsing.integers("seeds", values.get("seeds", "1-5"), 0, MAX_SEED, MAX_TRIALS),
-        episodes=_by_horizon("episodes", values.get("episodes"), horizons, _budgets),
+        episodes=episodes,
+        steps=steps,
         algorithms=_algorithms(values.get("algorithms", DEFAULT_ALGORITHM), named),
         algorithm_named="algorithms" in values,
         presets=_names("preset", values.get("preset", PRESETS[0]), PRESETS),

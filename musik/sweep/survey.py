@@ -14,6 +14,7 @@ from musik.errors import Failure, InputError, describe, is_placed
 from musik.store.folder import Store
 from musik.sweep.spec import Case
 from musik.trial.clock import Clock, Expired
+from musik.trial.naming import check_named
 from musik.usercode import fingerprint
 
 log = logging.getLogger("musik")
@@ -74,11 +75,16 @@ def survey(
 ) -> dict[int, checks.Survey]:
     """Check ``source`` on the first seed that works, and on each if its units depend on them."""
     limit = min(time_limit or _PATIENCE_SECONDS, _PATIENCE_SECONDS)
+    state_key = case.options[horizon].state_key
     if source.name in PROBLEMS:
+        if state_key:
+            raise InputError(f"state_key: {source.name} is built in, and is audited without one")
         return dict.fromkeys(case.seeds, _one(source, horizon, case.seeds, limit, case.single))
     source = as_asked(case, source)
     with fingerprint.reading(source):
         first = _one(source, horizon, case.seeds, limit, case.single)
+        if state_key:
+            check_named(first.source, first.spaces, horizon, case.seeds[0], state_key)
     by_seed = dict.fromkeys(case.seeds, first)
     for seed in case.seeds[1:] if first.spaces.origin else ():
         with contextlib.suppress(InputError):

@@ -44,7 +44,7 @@ class EventFiles:
         self._written[trial_id] = first + len(scalars)
         try:
             writer = self._writer(trial_id)
-            for name, step, value in scalars[written - first :]:
+            for name, step, value, _ in scalars[written - first :]:
                 summary = scalar(redaction.scrub(name), value)
                 writer.write_event(Event(wall_time=time.time(), step=step, summary=summary))
             writer.flush()

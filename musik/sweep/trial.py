@@ -51,6 +51,7 @@ class Trial:
     code: UserCode
     warnings: tuple[str, ...]
     search: Search | None
+    steps: int | None = None
 
     @property
     def target_return(self) -> float | None:
@@ -87,6 +88,7 @@ class Trial:
         # Later keys appear only where they apply, so that the other trials keep their ids.
         later = {
             "code": self.code.digest,
+            "steps": self.steps,
             "tuple_args": self.source.tuple_args or None,
             "max_copies": self.source.max_copies if self.source.max_copies < MAX_COPIES else None,
             "action_mask": self.source.mask and str(self.source.mask),
@@ -124,6 +126,8 @@ class Trial:
             ),
             traced=bool(execution.out and execution.save_policies),
             time_limit=execution.time_limit or math.inf,
+            steps=self.steps,
+            state_key=self.options.state_key,
         )
 
     def with_budget(self, episodes: int) -> "Trial":
@@ -148,7 +152,8 @@ class Trial:
         """What it needs of episodes and memory, at any budget."""
         shape = self.spaces, self.horizon, self.states
         planning = self.options.planning_episodes
-        return Demand(self.algorithm, self.settings, *shape, planning, self.cover is not None)
+        on_cover = self.cover is not None
+        return Demand(self.algorithm, self.settings, *shape, planning, on_cover, self.steps)
 
     def planning_part(self) -> int:
         """Episodes set aside for the planner."""

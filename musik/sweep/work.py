@@ -13,7 +13,7 @@ from musik.store.schema import SCHEMAS, Row
 from musik.sweep.spec import Execution
 from musik.sweep.trial import Trial
 from musik.trial.jobs import Site
-from musik.trial.progress import Scalar
+from musik.trial.progress import RETURN, Scalar
 from musik.trial.run import Result, run
 
 
@@ -67,6 +67,8 @@ def _trial_row(trial: Trial, result: Result) -> Row:
         "episodes_used": sum(total.episodes for total in result.layers.values()),
         "eval_episodes": sum(point.eval_episodes for point in result.curve),
         "env_steps": sum(total.steps for total in result.layers.values()),
+        "steps": trial.steps,
+        "state_purity": result.state_purity,
         "optimal_return": result.optimum,
         "status": "failed" if result.failure else "ok",
         "error": result.failure and result.failure.message,
@@ -102,7 +104,17 @@ def _without_secrets(trial: Trial, result: Result) -> Result:
 
     secrets, failure = trial.secrets, result.failure
     failure = failure and Failure(scrub(failure.message), scrub(failure.trace))
-    return replace(result, failure=failure, notes=set(map(scrub, result.notes)))
+    names = {name: scrub(name) for name in {scalar.name for scalar in result.scalars}}
+    scalars = [scalar._replace(name=names[scalar.name]) for scalar in result.scalars]
+    return replace(result, failure=failure, notes=set(map(scrub, result.notes)), scalars=scalars)
+
+
+def _metric_rows(key: Row, result: Result) -> list[Row]:
+    return [
+        key | {"episodes": used, "env_steps": steps, "name": name, "value": value}
+        for name, used, value, steps in result.scalars
+        if name != RETURN  # That is in the curves.
+    ]
 
 
 def finished(trial: Trial, execution: Execution, result: Result) -> Finished:
@@ -117,6 +129,7 @@ def finished(trial: Trial, execution: Execution, result: Result) -> Finished:
             files[f"errors/{trial.id}.txt"] = result.failure.trace.encode(errors="backslashreplace")
         files |= table_file("layers", trial.id, [key | layer for layer in _layer_rows(result)])
         files |= table_file("curves", trial.id, [key | asdict(point) for point in result.curve])
+        files |= table_file("metrics", trial.id, _metric_rows(key, result))
         files |= table_file("trials", trial.id, [row])
     return Finished(row, files, sorted(result.notes), result.scalars * execution.tensorboard)
 

@@ -10,6 +10,7 @@ from musik.settings import Condition
 from musik.trial.verdict import DEFAULT_CAP, FIRST_ROUND
 
 MAX_EPISODES = 10**9
+MAX_STEPS = 10**9
 MAX_EVAL_EPISODES = 10**7
 MAX_STATES = 10_000
 
@@ -65,6 +66,9 @@ class TrialOptions:
         names_code=True,
         identity="always",
         when=(GIVES_POLICY,),
+    )
+    state_key: str | None = option(
+        None, "info[KEY] names the true state, for judging only", "KEY", parsing.text
     )
 
     def identity(self) -> dict[str, Any]:

@@ -1,6 +1,6 @@
 """What a trial tells the driver as it goes: its news, and what a checkpoint holds.
 
-A trial resumes by running again from the top against its checkpoints.
+A trial resumes by running again from the top against its stretches, or from its snapshot.
 """
 
 from dataclasses import dataclass
@@ -14,26 +14,34 @@ RETURN = "eval/mean_return"
 
 
 class Scalar(NamedTuple):
-    """A named number, such as a loss, after ``episodes_used``."""
+    """A named number, such as a loss, after ``episodes_used`` and ``env_steps``."""
 
     name: str
     episodes_used: int
     value: float
+    env_steps: int = 0
 
 
 class News(NamedTuple):
-    """How far a trial has got. ``scalars`` are its newest, from number ``first`` on."""
+    """How far a trial has got. ``scalars`` are its newest, from number ``first`` on.
+
+    ``spent`` is the share of its budget that is gone.
+    """
 
     episodes_used: int
     mean_return: float | None
     scalars: tuple[Scalar, ...]
     first: int
+    spent: float = 0.0
 
 
 @record("fitted")
 @dataclass(frozen=True, eq=False)
 class Fitted:
-    """A finished fit, with the cost of the draws that it was the first to use."""
+    """A finished fit, with the cost of the draws that it was the first to use.
+
+    ``visited`` has a digest of each true state that those were the first to meet.
+    """
 
     position: Position
     result: Any
@@ -43,6 +51,7 @@ class Fitted:
     fit_seconds: float
     device: str
     gpu_share: float
+    visited: tuple[int, ...] = ()
 
 
 @record("point")
@@ -56,6 +65,9 @@ class Point:
     return_low: float
     return_high: float
     solved: bool | None
+    env_steps: int = 0
+    success_rate: float | None = None
+    states_visited: int | None = None
 
 
 @record("progress")
@@ -67,3 +79,4 @@ class Progress:
     batches: tuple[tuple[Position, Batch], ...] = ()
     seconds: float = 0.0
     points: tuple[Point, ...] = ()
+    notes: tuple[str, ...] = ()

@@ -7,13 +7,17 @@ import numpy as np
 
 from musik.algorithms.interface import Lab, Outcome, Position
 from musik.errors import Failure
+from musik.store.checkpoints import TrialSnapshot
 from musik.store.policies import Examples
 from musik.trial.audit import Audit
 from musik.trial.clock import Clock, Expired
 from musik.trial.evaluation import Evaluator, tally_moves
 from musik.trial.instance import Instance
 from musik.trial.jobs import Site
-from musik.trial.lab import Solved, TrialLab
+from musik.trial.lab.dispatcher import Dispatcher, Solved
+from musik.trial.lab.ledger import Ledger
+from musik.trial.lab.stepping import Unrepeatable
+from musik.trial.naming import state_purity
 from musik.trial.progress import Fitted, Point, Progress, Scalar
 from musik.trial.showing.examples import Album
 
@@ -27,6 +31,8 @@ class Setup:
         until_solved: Whether the first solved point of the curve is the last.
         draws: Keys the evaluation's random numbers.
         traced: Whether the outcome will be kept, with its graph, its examples and its path.
+        steps: A budget of environment steps, beside that of episodes.
+        state_key: The key of ``info`` that names the true state.
     """
 
     instance: Instance
@@ -42,6 +48,8 @@ class Setup:
     draws: int
     traced: bool
     time_limit: float
+    steps: int | None = None
+    state_key: str | None = None
 
 
 @dataclass
@@ -59,6 +67,7 @@ class Result:
     examples: Examples | None = None
     optimum: float | None = None
     audit: Audit | None = None
+    state_purity: float | None = None
 
 
 def out_of_time(limit: float) -> Failure:
@@ -66,7 +75,7 @@ def out_of_time(limit: float) -> Failure:
     return Failure(f"it passed the time limit of {limit:g} s")
 
 
-def _graph(lab: TrialLab, outcome: Outcome) -> np.ndarray | None:
+def _graph(lab: Dispatcher, outcome: Outcome) -> np.ndarray | None:
     tallies = []
     for layer, data in outcome.transitions.items():
         batch = lab.held(data)
@@ -75,7 +84,7 @@ def _graph(lab: TrialLab, outcome: Outcome) -> np.ndarray | None:
     return np.vstack(tallies) if tallies else None
 
 
-def _examples(lab: TrialLab, outcome: Outcome) -> Examples | None:
+def _examples(lab: Dispatcher, outcome: Outcome) -> Examples | None:
     """For an algorithm that gives a graph of its own, with one decoder for all layers."""
     graph, decoders = outcome.graph, list(outcome.decoders.values())
     if lab.album and graph is not None and len(set(map(id, decoders))) == 1:
@@ -83,7 +92,7 @@ def _examples(lab: TrialLab, outcome: Outcome) -> Examples | None:
     return None
 
 
-def _learn_and_judge(setup: Setup, lab: TrialLab, site: Site) -> Result:
+def _learn_and_judge(setup: Setup, lab: Dispatcher, site: Site) -> Result:
     evaluator = Evaluator(
         setup.instance,
         lab.play,
@@ -104,7 +113,8 @@ def _learn_and_judge(setup: Setup, lab: TrialLab, site: Site) -> Result:
         lab.end_learning()
     audit = evaluator.audit(outcome)
     if outcome.policy is not None and not judged:
-        lab.add_point(evaluator.at_the_end(outcome.policy, lab.used, audit, setup.traced))
+        point = evaluator.at_the_end(outcome.policy, lab.ledger.used, audit, setup.traced)
+        lab.ledger.add_point(lab.with_successes(point))
     examples = _examples(lab, outcome)
     if setup.traced and outcome.graph is None:
         outcome.graph = _graph(lab, outcome)
@@ -114,17 +124,22 @@ def _learn_and_judge(setup: Setup, lab: TrialLab, site: Site) -> Result:
         examples=examples,
         optimum=evaluator.optimum,
         audit=audit,
+        state_purity=state_purity(outcome, lab.play_named) if setup.state_key else None,
     )
 
 
-def run(setup: Setup, site: Site, saved: Sequence[Progress] | None) -> Result:
-    """Run a trial from its ``saved`` stretches. What it raises is its own fault and no other's."""
+def run(setup: Setup, site: Site, saved: Sequence[Progress | TrialSnapshot] | None) -> Result:
+    """Run a trial from its ``saved`` checkpoints. What it raises is its own fault alone."""
     clock = Clock(setup.time_limit, site.fatal, max((p.seconds for p in saved or ()), default=0.0))
-    budget = setup.episodes, setup.planning_episodes
-    lab = TrialLab(setup.instance, setup.states, *budget, site, clock, saved)
+    ledger = Ledger(setup.instance.horizon, setup.episodes, setup.steps, setup.state_key)
+    lab = Dispatcher(
+        setup.instance, setup.states, setup.planning_episodes, ledger, site, clock, saved
+    )
     try:
         with clock.running():
             result = _learn_and_judge(setup, lab, site)
+    except Unrepeatable:
+        result = None
     except Expired:
         result = Result(out_of_time(setup.time_limit))
     except (Exception, SystemExit) as error:
@@ -132,5 +147,7 @@ def run(setup: Setup, site: Site, saved: Sequence[Progress] | None) -> Result:
     finally:
         site.runner.close()
         lab.__dict__.pop("evaluate", None)  # It refers back to the Lab, which holds the batches.
-    kept = {name: getattr(lab, name) for name in ("layers", "curve", "scalars", "notes")}
+    if result is None:
+        return run(setup, site, [])
+    kept = {name: getattr(ledger, name) for name in ("layers", "curve", "scalars", "notes")}
     return replace(result, seconds=clock.seconds, **kept)

@@ -21,7 +21,7 @@ from musik.backends import local
 from musik.envs import public
 from musik.learning.batch import Batch
 from musik.store import checkpoints
-from musik.trial import lab
+from musik.trial.lab import reporter
 
 DISCRETE = {"observations": "discrete"}
 
@@ -270,7 +270,7 @@ def test_a_stopped_trial_goes_on_with_its_encoder(cli, monkeypatch):
 
     with monkeypatch.context() as patch:
         patch.setattr(local._Here, "report_seconds", 0)
-        patch.setattr(lab, "_CHECKPOINT_DUTY", 1e9)
+        patch.setattr(reporter, "_CHECKPOINT_DUTY", 1e9)
         patch.setattr(checkpoints, "save", save_then_stop)
         assert cli(f"{run} --out out").status == 130
     assert "resuming" in cli(f"{run} --out out").err

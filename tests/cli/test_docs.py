@@ -13,7 +13,7 @@ from support import ROOT, assert_same_results
 import musik
 from musik.backends import local
 from musik.store import checkpoints
-from musik.trial import lab
+from musik.trial.lab import reporter
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -101,7 +101,7 @@ def test_an_algorithm_of_ones_own(cli, drivers, monkeypatch):
 
     with monkeypatch.context() as patch:
         patch.setattr(local._Here, "report_seconds", 0)
-        patch.setattr(lab, "_CHECKPOINT_DUTY", 1e9)
+        patch.setattr(reporter, "_CHECKPOINT_DUTY", 1e9)
         patch.setattr(checkpoints, "save", save_then_stop)
         for _ in range(2):
             assert cli("", *sweep[:-1], "here", "--backend", "local").status == 130

@@ -19,7 +19,7 @@ from musik.backends import local, options
 from musik.store import checkpoints
 from musik.store.folder import Store
 from musik.sweep.agenda import next_budget
-from musik.trial import lab
+from musik.trial.lab import ledger, reporter
 
 SWEEP = "sweep --backend local --horizons 3 --seeds 1-3 --episodes 300"
 FAULTY = f"{SWEEP} --env worlds:faulty --env-arg switches=."
@@ -134,7 +134,7 @@ def test_a_stopped_trial_goes_on_from_its_checkpoint(cli, monkeypatch, flags):
 
     with monkeypatch.context() as patch:
         patch.setattr(local._Here, "report_seconds", 0)
-        patch.setattr(lab, "_CHECKPOINT_DUTY", 1e9)
+        patch.setattr(reporter, "_CHECKPOINT_DUTY", 1e9)
         patch.setattr(checkpoints, "save", save_then_stop)
         assert cli(f"{run} --out out").status == cli(f"{run} --out out").status == 130
     assert "1 with a checkpoint" in cli("status out").out
@@ -156,7 +156,7 @@ def test_memory_allows_more_workers_than_cores(cli, monkeypatch, gib, most):
 
 def test_a_large_checkpoint_waits_until_enough_work_is_at_stake(monkeypatch, tmp_path):
     """On a clock that moves by one report's interval at each fit."""
-    now, saved, account = [0.0], [], lab.TrialLab._account
+    now, saved, account = [0.0], [], ledger.Ledger.add_fit
 
     def tick(*args):
         now[0] += local._Here.report_seconds
@@ -167,8 +167,8 @@ def test_a_large_checkpoint_waits_until_enough_work_is_at_stake(monkeypatch, tmp
         musik.run_trial(20, episodes, out=tmp_path / out)
         return list(saved)
 
-    monkeypatch.setattr(lab, "time", SimpleNamespace(monotonic=lambda: now[0]))
-    monkeypatch.setattr(lab.TrialLab, "_account", tick)
+    monkeypatch.setattr(reporter, "time", SimpleNamespace(monotonic=lambda: now[0]))
+    monkeypatch.setattr(ledger.Ledger, "add_fit", tick)
     monkeypatch.setattr(checkpoints, "save", lambda *_: saved.append(now[0]))
     assert times("small", episodes=2000)[:3] == [1, 2, 3]
     assert times("large", episodes=100_000)[0] == 20
@@ -201,7 +201,7 @@ def test_a_damaged_file_is_named_then_set_aside_and_redone(cli, damage):
 
 
 @pytest.mark.parametrize("code", [errno.ENOSPC, errno.EROFS])
-@pytest.mark.parametrize("after", [0, 9])
+@pytest.mark.parametrize("after", [0, 11])
 def test_a_disk_that_refuses_writes_loses_nothing(cli, monkeypatch, code, after):
     writes = iter(range(after))
 

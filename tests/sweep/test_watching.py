@@ -13,7 +13,7 @@ from musik.cli import status
 from musik.store import checkpoints
 from musik.store.folder import Store
 from musik.sweep import driver
-from musik.trial import lab
+from musik.trial.lab import reporter
 
 ONLINE = "--algorithm musik-online --env FrozenLake-v1 --horizon 8 --episodes 100"
 
@@ -42,7 +42,7 @@ def assert_has_the_curves(out):
 @pytest.fixture
 def at_each_checkpoint(monkeypatch):
     monkeypatch.setattr(local._Here, "report_seconds", 0)
-    monkeypatch.setattr(lab, "_CHECKPOINT_DUTY", 1e9)
+    monkeypatch.setattr(reporter, "_CHECKPOINT_DUTY", 1e9)
     monkeypatch.setattr(driver, "_SNAPSHOT_DUTY", 1e9)
     save, calls = checkpoints.save, []
 

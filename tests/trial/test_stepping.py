@@ -17,7 +17,7 @@ from support import assert_same_results
 
 import musik
 from musik.backends import local
-from musik.trial import lab as trial_lab
+from musik.trial.lab import reporter
 
 WANDER = "sweep --algorithms steppers:wander --horizons 3 --seeds 1,2 --episodes 40 --save-policies"
 
@@ -170,7 +170,7 @@ def test_the_loop_has_one_thread_and_the_caller_keeps_its_own(monkeypatch):
 
 def test_a_stopped_loop_starts_again_and_is_counted_once(cli, monkeypatch):
     monkeypatch.setattr(local._Here, "report_seconds", 0)
-    monkeypatch.setattr(trial_lab, "_CHECKPOINT_DUTY", 1e9)
+    monkeypatch.setattr(reporter, "_CHECKPOINT_DUTY", 1e9)
     sweep = f"{WANDER} --set stop=stop --backend local --out"
     Path("stop").touch()
     assert cli(sweep, "resumed").status == 130

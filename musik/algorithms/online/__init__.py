@@ -10,4 +10,5 @@ ALGORITHM = Algorithm(
     datasets=lambda settings, horizon, spaces: 1,
     memory=lambda settings, horizon, episodes, spaces: 128 * horizon * episodes,
     revision=lambda settings: 2,
+    takes_steps=True,
 )

@@ -55,7 +55,9 @@ class Reading:
 
 
 def read(context: Context, batch: Batch, decoder: StateDecoder) -> Reading:
-    """Decode a round's episodes."""
+    """Decode a round's episodes. A budget of steps may leave the last round with no whole one."""
+    if not len(batch):
+        return Reading(Steps.none(), np.zeros(0), 0, 0, 0.0)
     entries, states = decoder.read(batch.obs)
     new = float(np.mean((states == 0) | (states >= decoder.size)))
     seed, steps = int(context.rng.integers(2**62)), Steps.of(batch, states)
@@ -66,7 +68,7 @@ def read(context: Context, batch: Batch, decoder: StateDecoder) -> Reading:
 
 def musik_online(lab: Lab, settings: OnlineSettings) -> Outcome:
     """Alternate between planning and collecting until the budget is spent."""
-    budget, horizon, spaces = lab.remaining, lab.horizon, lab.spaces
+    used, horizon, spaces = 0, lab.horizon, lab.spaces
     one_state = NearestCentre(spaces, settings.resolution, settings.max_states)
     decoder: StateDecoder = one_state if settings.codebook == "learned" else Exact()
     may_switch, refits = settings.codebook == "auto" and not spaces.symbols, _Refits(settings)
@@ -82,27 +84,25 @@ def musik_online(lab: Lab, settings: OnlineSettings) -> Outcome:
             lab.note(_as_cover(_guessing(decoder), planners.pessimistic(model).actions))
 
         # Plan a cover of what is least known, and run it.
-        size = _round_size(budget - lab.remaining, lab.remaining, settings)
+        size = _round_size(used, lab.remaining, settings)
         members = min(size, settings.members, size if growing else _FEW_MEMBERS)
         may_lump = isinstance(decoder, NearestCentre) and not decoder.clustered
         cover = _as_cover(decoder, frontier(model, members, may_lump, settings, seed))
-        rollout = Rollout(cover, _FIELDS, steps=0, keep_from=0, view=decoder.view)
+        rollout = Rollout(cover, _FIELDS, steps=0, keep_from=0, view=decoder.view, whole=True)
         data = lab.collect(("explore", 0, round_), rollout, size)
 
         # Keep every step, and add the states that are new.
         found = lab.fit(("explore", 0, round_), read, data, decoder)
-        decoder, steps = decoder.extended(found.entries), steps + found.steps
+        used += size
+        if len(found.steps):
+            decoder, steps = decoder.extended(found.entries), steps + found.steps
         seed, growing = found.seed, len(found.entries) > 0
         signs.gliding.append(found.gliding)
 
         if isinstance(decoder, Exact):
-            if (
-                may_switch
-                and lab.remaining > budget / 2
-                and not _recur(steps, spaces.actions, budget)
-            ):
+            if may_switch and lab.spent < 0.5 and not _recur(steps, spaces.actions, lab.spent):
                 decoder, steps, signs = one_state, Steps.none(), diagnosis.Signs(steps.revisits())
-        elif refits.due(data, steps, found.row_bytes, not lab.remaining):
+        elif len(steps) and refits.due(data, steps, found.row_bytes, not lab.remaining):
             # Learn the states again, from all steps so far.
             fitted = refits.run(lab, round_, steps)
             decoder, steps = fitted.decoder, steps.relabelled(fitted.states)
@@ -120,9 +120,9 @@ def musik_online(lab: Lab, settings: OnlineSettings) -> Outcome:
     return outcome
 
 
-def _recur(steps: Steps, actions: int, budget: int) -> bool:
+def _recur(steps: Steps, actions: int, spent: float) -> bool:
     """Whether observations, and the moves between them, recur often enough to be counted."""
-    affordable = len(steps) / steps.episodes * budget
+    affordable = len(steps) / spent
     agreeing, compared = steps.repeats()
     moves = int(steps.state.max()) * actions * compared / (agreeing + 1)
     if compared > _ENOUGH_PAIRS and agreeing < _LEAST_REPEATS * compared and moves > affordable:

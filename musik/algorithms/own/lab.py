@@ -2,11 +2,10 @@
 
 import contextlib
 import copy
-import itertools
 import os
 import sys
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple, NoReturn
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, NamedTuple, NoReturn, TypeVar
 
 import gymnasium
 import numpy as np
@@ -14,16 +13,22 @@ import numpy as np
 from musik import imports, seeding
 from musik.algorithms import interface
 from musik.algorithms.own.policy import Act, Arrays, Weights, policy_of, reference_of, shaped
+from musik.arrays import as_array
 from musik.errors import MusikError
 from musik.learning.batch import Batch, Context
 from musik.learning.policies import Cover
 
-_FIELDS = ("episode", "layer", "obs", "reward", "next_obs", "next_ended")
+T = TypeVar("T")
+
+_FIELDS = ("episode", "layer", "obs", "reward", "next_obs", "next_ended", "terminated")
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS")
 
 
 class StepRows(NamedTuple):
-    """A row for each step. After ``ended``, the episode has no more rows and earns nothing."""
+    """A row for each step. After ``ended``, the episode has no more rows and earns nothing.
+
+    ``terminated`` says that it ended of itself, and was not cut off by the horizon or a limit.
+    """
 
     episode: np.ndarray
     layer: np.ndarray
@@ -32,16 +37,35 @@ class StepRows(NamedTuple):
     reward: np.ndarray
     next_observation: np.ndarray
     ended: np.ndarray
+    terminated: np.ndarray
 
 
 def _rows(context: Context, batch: Batch) -> Arrays:
-    last = batch.reward, batch.next_obs, batch.next_ended
+    last = batch.reward, batch.next_obs, batch.next_ended, batch.terminated
     return Arrays(StepRows(batch.episode, batch.layer, batch.obs, batch.action, *last)._asdict())
 
 
-def _call(context: Context, function: str, args: tuple[Any, ...]) -> Arrays:
-    result = imports.resolve(function)(context.rng, context.device, *copy.deepcopy(args))
-    return Arrays.of(result, f"what {function} returns")
+def _run(context: Context, function: str, copied: tuple[bool, ...], *args: Any) -> Any:
+    """The global generators are seeded by position too, since torch's layers draw from them."""
+    given = [copy.deepcopy(arg) if own else arg for arg, own in zip(args, copied, strict=True)]
+    with seeding.seeded(int(context.rng.spawn(1)[0].integers(2**62))):
+        return imports.resolve(function)(context.rng, context.device, *given)
+
+
+def _call(context: Context, function: str, *args: Any) -> Arrays:
+    return Arrays.of(_run(context, function, *args), f"what {function} returns")
+
+
+def _job(function: Callable[..., Any], args: tuple[Any, ...]) -> tuple[Any, ...]:
+    copied = tuple(not isinstance(arg, interface.Resident) for arg in args)
+    return reference_of(function), copied, *args
+
+
+def _number(name: object, value: object) -> float:
+    with contextlib.suppress(ValueError):
+        if isinstance(name, str) and (array := as_array(value)).dtype.kind in "biuf":
+            return float(array.item())
+    raise MusikError(f"lab.log takes a number for each name, not {name!r:.80}: {value!r:.80}")
 
 
 class PluginLab:
@@ -54,11 +78,12 @@ class PluginLab:
     """
 
     def __init__(self, lab: interface.Lab) -> None:
-        self._lab, self._calls = lab, itertools.count()
+        self._lab, self._calls = lab, 0
         self.horizon, self.actions = lab.horizon, lab.spaces.actions
         self.symbols, self.width = lab.spaces.symbols, lab.spaces.width
         self.seed = lab.seed
         self._shape: tuple[int, ...] = ()
+        self._has_resident = False
 
     def __reduce__(self) -> NoReturn:
         raise MusikError(
@@ -68,30 +93,53 @@ class PluginLab:
 
     @property
     def remaining(self) -> int:
-        """Episodes left in the budget."""
+        """Episodes left in the budget. Under ``--steps``, those that fit if each were whole."""
         return self._lab.remaining
 
     @property
+    def steps_left(self) -> int | None:
+        """Of ``--steps``, or None without it."""
+        return self._lab.steps_left
+
+    @property
+    def spent(self) -> float:
+        """The share of the budget that is gone, from 0 to 1, for a schedule."""
+        return self._lab.spent
+
+    @property
     def device(self) -> str:
-        """Where a loop over :meth:`make_env` should compute: ``cuda`` only with a GPU share."""
+        """Where a loop over :meth:`make_env` should compute: ``cpu`` or ``cuda``."""
         return self._lab.device
 
-    def make_env(self) -> gymnasium.Env:
+    def make_env(self, raw: bool = False) -> gymnasium.Env:
         """A Gymnasium environment, cut off at the horizon. From now on images keep their shape.
 
         An episode is charged at its first step, which raises ``BudgetSpent`` if none is left.
+        With ``raw``, observations and their space are the environment's own.
         """
         self._shape = self._lab.spaces.shape
-        return self._lab.make_env()
+        return self._lab.make_env(raw)
 
     def _policy(self, act: Act, weights: Weights) -> Cover:
         return policy_of(act, weights, self.horizon, self.actions, self._shape)
 
-    def collect(self, act: Act, weights: Weights, episodes: int) -> StepRows:
-        """Spend ``episodes`` on the policy ``act(weights, observations, layer, rng)``."""
-        rollout = interface.Rollout(self._policy(act, weights), _FIELDS, steps=0, keep_from=0)
-        data = self._lab.collect(position := ("collect", 0, next(self._calls)), rollout, episodes)
-        rows = StepRows(**copy.deepcopy(self._lab.fit(position, _rows, data).arrays))
+    def _position(self, phase: str) -> interface.Position:
+        self._calls += 1
+        return phase, 0, self._calls - 1
+
+    def collect(
+        self, act: Act, weights: Weights, episodes: int, *, as_bytes: bool = False
+    ) -> StepRows:
+        """Spend ``episodes`` on the policy ``act(weights, observations, layer, rng)``.
+
+        With ``as_bytes``, observations that were bytes come as bytes, and not divided by 255.
+        """
+        policy = self._policy(act, weights)
+        rollout = interface.Rollout(policy, _FIELDS, steps=0, keep_from=0, packed=as_bytes)
+        data = self._lab.collect(position := self._position("collect"), rollout, episodes)
+        arrays = copy.deepcopy(self._lab.fit(position, _rows, data).arrays)
+        arrays.setdefault("terminated", arrays["ended"])  # Checkpoints of format 3 lack it.
+        rows = StepRows(**arrays)
         return rows._replace(
             observation=shaped(rows.observation, self._shape),
             next_observation=shaped(rows.next_observation, self._shape),
@@ -100,9 +148,33 @@ class PluginLab:
 
     def fit(self, function: Callable[..., Weights], *args: Any) -> Weights:
         """``function(rng, device, *args)``, run by a trainer and kept in checkpoints."""
-        position = "fit", 0, next(self._calls)
-        fitted = self._lab.fit(position, _call, reference_of(function), args, heavy=True)
-        return copy.deepcopy(fitted.arrays)
+        job = _job(function, args)
+        if self._has_resident:  # A trainer that is lost is given its latest fits again.
+            job = tuple(x if isinstance(x, interface.Resident) else copy.deepcopy(x) for x in job)
+        return copy.deepcopy(self._lab.fit(self._position("fit"), _call, *job, heavy=True).arrays)
+
+    def resident(self, build: Callable[..., Any], *args: Any) -> interface.Resident:
+        """A handle to ``build(rng, device, *args)``, which is made by the trainer and stays there.
+
+        A fit that is given the handle gets the object itself, and may change it.
+        """
+        self._has_resident = True
+        return self._lab.resident(_run, *_job(build, copy.deepcopy(args)))
+
+    def resume(self, state: T) -> T:
+        """The ``state`` of the latest :meth:`snapshot`, or this one if the trial is new."""
+        self._calls, state = self._lab.resume((self._calls, state))
+        return state
+
+    def snapshot(self, state: Any) -> None:
+        """Offer a checkpoint: the loop could go on from ``state`` and the resident alone."""
+        self._lab.snapshot((self._calls, state))
+
+    def log(self, values: Mapping[str, float]) -> None:
+        """Record named numbers against the episodes and steps so far, for ``load_metrics``."""
+        if not isinstance(values, Mapping):
+            raise MusikError(f'lab.log takes a dict such as {{"loss": 0.5}}, not {values!r:.80}')
+        self._lab.log({name: _number(name, value) for name, value in values.items()})
 
     def note(self, act: Act, weights: Weights) -> None:
         """Offer the best policy so far for the learning curve."""

@@ -24,8 +24,10 @@ def shaped(rows: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
 @record("own-arrays")
 @dataclass(frozen=True, eq=False)
 class Arrays:
+    """``loss`` is the entry of that name, if it is one number."""
+
     arrays: Weights
-    loss: float = 0.0
+    loss: float | None = None
 
     @classmethod
     def of(cls, given: object, what: str) -> "Arrays":
@@ -33,7 +35,8 @@ class Arrays:
         if isinstance(given, dict) and all(isinstance(key, str) for key in given):
             arrays = {key: as_array(value).copy() for key, value in given.items()}
             if all(array.dtype.kind in "biuf" for array in arrays.values()):
-                return cls(arrays)
+                has_loss = "loss" in arrays and arrays["loss"].size == 1
+                return cls(arrays, float(arrays["loss"].item()) if has_loss else None)
         raise MusikError(f"{what} must be a dict of NumPy arrays of numbers, with names for keys")
 
 

@@ -112,6 +112,7 @@ def algorithm_of(signature: OwnSignature) -> interface.Algorithm:
             {"tuned": cls()},
             datasets=lambda *_: 0,
             keeps_data=lambda settings: False,
+            takes_steps=True,
         )
     return _BUILT[key]
 

@@ -1,0 +1,1 @@
+"""The Lab of a running trial: its jobs, its accounts, its environments and its checkpoints."""
