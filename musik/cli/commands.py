@@ -63,8 +63,8 @@ def _sweep(spec: str | None, dry_run: bool, **options: Any) -> int:
         return 0
     with stdout_kept_clear():
         agenda, _ = run(checked, trials)
-    failed = len(agenda.failed)
-    print(f"{len(agenda.done) - failed:,} trials done, {failed:,} failed, in {out}")
+    failed, folder = len(agenda.failed), checked.execution.out_as_given
+    print(f"{len(agenda.done) - failed:,} trials done, {failed:,} failed, in {folder}")
     return 1 if agenda.failed else 0
 
 

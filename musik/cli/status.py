@@ -9,7 +9,7 @@ from pathlib import Path
 
 from tqdm import tqdm
 
-from musik.store import running
+from musik.store import policies, running
 from musik.store.folder import Store
 from musik.store.schema import Row
 from musik.sweep.progress import summary
@@ -26,6 +26,20 @@ class _Rows:
         self._store = store
         self._stamps: dict[Path, int] = {}
         self._found: dict[Path, list[Row] | None] = {}
+        self._intact: set[str] = set()
+
+    def lost_policies(self, trials: list[str], expected: set[str]) -> list[str]:
+        """What is wrong with the policies of these finished trials."""
+        problems = []
+        for key in sorted(set(trials) - self._intact):
+            path = self._store.path / "policies" / f"{key}.npz"
+            if policies.is_damaged(self._store, key):
+                problems.append(f"{path} is damaged; run the command that saved it again")
+            elif path.exists():
+                self._intact.add(key)
+            elif key in expected:
+                problems.append(f"{path} is missing; run the command again to make it")
+        return problems
 
     def read(self) -> tuple[list[Row], list[Path]]:
         """The rows, and the damaged files."""
@@ -63,8 +77,9 @@ def _running(store: Store, done: set[str]) -> list[str]:
 
 def _text(store: Store, stored: _Rows, in_use: bool) -> str:
     rows, damaged = stored.read()
-    planned = (store.read_json("plan.json") or {}).get("trials", [])
-    pending = set(planned) - {row["trial_id"] for row in rows}
+    plan = store.read_json("plan.json") or {}
+    planned = set(plan.get("trials", []))
+    pending = planned - {row["trial_id"] for row in rows}
     resumable = sum(folder.name in pending for folder in store.path.glob("checkpoints/*"))
     ok = [row for row in rows if row["status"] == "ok"]
     solved = Counter(row["solved"] for row in ok)
@@ -81,6 +96,9 @@ def _text(store: Store, stored: _Rows, in_use: bool) -> str:
         lines += _running(store, {row["trial_id"] for row in ok})
     problems = [summary(row) for row in rows if row["status"] != "ok"]
     problems += [f"{file} is damaged; run the sweep again to redo it" for file in damaged]
+    expected = {*(store.read_json("run.json") or {}).values()}
+    expected |= planned if plan.get("policies") else set()
+    problems += stored.lost_policies([row["trial_id"] for row in ok], expected)
     return "\n".join(lines + _first(problems))
 
 

@@ -8,7 +8,6 @@ import contextlib
 import hashlib
 import io
 import re
-import shutil
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -155,7 +154,10 @@ def load(store: Store, trial_id: str) -> list[bytes]:
 
 def discard(store: Store, trial_id: str) -> None:
     """Once the trial's result is stored."""
-    shutil.rmtree(_folder(store, trial_id), ignore_errors=True)
+    for file in _numbered(folder := _folder(store, trial_id)):
+        store.remove(f"checkpoints/{trial_id}/{file.name}")
+    with contextlib.suppress(OSError):  # What else is in it is the user's.
+        folder.rmdir()
 
 
 def began(store: Store, trial_id: str) -> float | None:

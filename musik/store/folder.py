@@ -5,7 +5,7 @@ import json
 import logging
 import os
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from os import PathLike
@@ -17,8 +17,8 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from musik.errors import InputError, MusikError
-from musik.store import lock
-from musik.store.files import PARTIAL, atomic
+from musik.store import lock, ownership
+from musik.store.files import atomic
 from musik.store.legacy import plain_secrets
 from musik.store.schema import SCHEMAS, Row, migrate, schema_of
 from musik.version import package_versions
@@ -30,6 +30,8 @@ FORMAT = 4
 # A file without rows, so that a table can be read from the start. Its name sorts first, since
 # Parquet readers take a folder's columns from its first file, and older files lack some.
 _COLUMNS = "0-columns"
+_ALWAYS_WRITTEN = ("store.json", "plan.json", "progress.json", ".lock", ".lease")
+_NAMED = 5  # Files that one message lists.
 _MERGED = 64  # Files at a time. Thousands of one-row tables are slow to hold.
 _READERS = min(os.cpu_count() or 1, 4)
 log = logging.getLogger("musik")
@@ -78,15 +80,17 @@ def _format(file: pq.ParquetFile) -> int:
 def _read(
     name: str, schema: pa.Schema, columns: list[str] | None, min_rows: int, file: Path
 ) -> list[tuple[Path, pa.Table | None]]:
-    """What :meth:`Store.scan` gives for one file: nothing, if it is gone or too short."""
+    """What :meth:`Store.scan` gives for one file: nothing, if it is gone, short or a user's."""
     try:
         content = pa.BufferReader(file.read_bytes())
-    except FileNotFoundError:
+    except (FileNotFoundError, IsADirectoryError):
         return []
     except OSError as error:
         raise InputError(f"cannot read {file}: {error.strerror}") from None
     try:
         opened = pq.ParquetFile(content, page_checksum_verification=True)
+        if not (ownership.is_trial_id(file.stem) or "trial_id" in opened.schema_arrow.names):
+            return []
         if min_rows and opened.metadata.num_rows < min_rows:
             return []
         if name == "trials" and _format(opened) <= plain_secrets.LAST_FORMAT:
@@ -113,27 +117,29 @@ class Store:
         self.path = Path(os.path.expanduser(path))
 
     def read_json(self, name: str) -> dict[str, Any] | None:
-        """The object in ``name``, or None if there is no such file."""
+        """The object in ``name``, or None if there is no such file of MusIK's."""
+        value = self._json(name)
+        return value if ownership.holds_own(name, value) else None
+
+    def _json(self, name: str) -> Any:
         try:
-            value = json.loads((self.path / name).read_bytes())
-            if not isinstance(value, dict):
-                raise ValueError("it is not a JSON object")
-            return value
-        except (FileNotFoundError, NotADirectoryError):
+            return json.loads((self.path / name).read_bytes())
+        except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
             return None
-        except (OSError, ValueError) as error:
+        except (OSError, ValueError, RecursionError) as error:
             raise InputError(
                 f"cannot read {self.path / name}: {error}; restore or delete it"
             ) from None
 
     def write_json(self, name: str, value: dict[str, Any]) -> None:
         """Replace ``name`` atomically."""
-        with atomic(self.path / name) as file:
-            file.write(json.dumps(value, indent=1).encode() + b"\n")
+        self.write({name: json.dumps(value, indent=1).encode() + b"\n"})
 
     def _marker(self) -> dict[str, Any] | None:
-        marker = self.read_json("store.json")
-        version = FORMAT if marker is None else marker.get("format_version")
+        marker = self._json("store.json")  # A later format may have other keys.
+        if not isinstance(marker, dict) or "format_version" not in marker:
+            return None
+        version = marker["format_version"]
         if not isinstance(version, int) or version > FORMAT:
             raise InputError(
                 f"{self.path} has store format {version}, and this MusIK reads formats up to "
@@ -161,14 +167,14 @@ class Store:
         return lock.is_held(self.path)
 
     @contextlib.contextmanager
-    def writing(self) -> Iterator["Store"]:
-        """Create the store if need be, and keep other drivers out of it."""
+    def writing(self, *names: str) -> Iterator["Store"]:
+        """Create the store if need be, and keep other drivers out of it.
+
+        It is refused at once if a user's file is in the way of its own, or of one of ``names``.
+        """
         with contextlib.ExitStack() as stack:
             try:
-                if not self.exists() and any(self._files(name) for name in SCHEMAS):
-                    raise InputError(
-                        f"{self.path} has trials, layers or curves that are not MusIK's"
-                    )
+                self._claim(names)
                 self.path.mkdir(parents=True, exist_ok=True)
                 stack.enter_context(lock.held(self.path))
                 self._prepare()
@@ -181,8 +187,22 @@ class Store:
                 raise InputError(f"out: {cause}") from None
             yield self
 
+    def _claim(self, names: Iterable[str]) -> None:
+        if self.exists():
+            others = [
+                file
+                for name in SCHEMAS
+                if (file := self.path / name / f"{_COLUMNS}.parquet").is_file()
+                and not _read(name, SCHEMAS[name], None, 0, file)
+            ]
+        else:  # They would be taken for its rows.
+            others = [file for name in SCHEMAS for file in self._files(name)]
+        if others:
+            raise ownership.refusal(others[:_NAMED])
+        ownership.claim(self.path, [*_ALWAYS_WRITTEN, *names], ownership.FOLDERS)
+
     def _prepare(self) -> None:
-        for leftover in list(self.path.rglob(f"{PARTIAL}*")):
+        for leftover in list(ownership.unfinished(self.path)):
             leftover.unlink(missing_ok=True)
         used = (self._marker() or {}).get("package_versions", [])
         if package_versions() not in used:
@@ -193,9 +213,14 @@ class Store:
 
     def write(self, files: Mapping[str, bytes]) -> None:
         """Write each of ``files``, whole and in order, at its path within the folder."""
+        ownership.claim(self.path, files)
         for name, content in files.items():
             with atomic(self.path / name) as file:
                 file.write(content)
+
+    def remove(self, name: str) -> None:
+        """Delete the file ``name``, if it is there and is MusIK's."""
+        ownership.remove(self.path, name)
 
     def write_rows(self, name: str, stem: str, rows: Sequence[Row]) -> None:
         """Write ``rows`` to one file of the table ``name``."""
@@ -263,7 +288,10 @@ class Store:
                 elif name == "trials":
                     rows = table.select(["trial_id", "status", "solved"]).to_pylist()
                     statuses |= {row["trial_id"]: Status.of(row) for row in rows}
-        for file in damaged:
+        own = [file for file in damaged if ownership.is_trial_id(file.stem)]
+        if repair and (others := [f for f in damaged if f not in own or f.is_symlink()]):
+            raise ownership.refusal(others[:_NAMED])
+        for file in own:
             statuses.pop(file.stem, None)
             if repair:
                 self.set_aside(file)
@@ -271,6 +299,7 @@ class Store:
 
     def set_aside(self, file: Path) -> None:
         """Move a file that cannot be read out of the way, keeping it."""
+        ownership.claim(file.parent, [file.name])
         target = self.path / "damaged" / f"{file.parent.name}-{time.time_ns()}-{file.name}"
         try:
             target.parent.mkdir(exist_ok=True)

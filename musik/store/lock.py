@@ -14,6 +14,7 @@ from pathlib import Path
 import filelock
 
 from musik.errors import InputError
+from musik.store import ownership
 
 log = logging.getLogger("musik")
 _GLANCE_SECONDS = 1.0  # `musik status` takes the lock for much less than this.
@@ -85,6 +86,9 @@ def held(folder: Path) -> Iterator[None]:
 
 def is_held(folder: Path) -> bool:
     """Whether a driver is writing to ``folder``. It does not wait."""
+    with contextlib.suppress(OSError):
+        if any(ownership.is_users(folder, name) for name in (".lock", ".lease")):
+            return False  # No driver would have started, and trying the lock may harm the file.
     renewed = _renewed(folder)
     fresh = renewed is not None and time.time() - renewed < _LEASE_SECONDS
     try:

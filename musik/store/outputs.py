@@ -13,6 +13,7 @@ from pathlib import Path
 from musik.errors import InputError, MusikError
 from musik.store.files import atomic
 from musik.store.legacy.reports import is_earlier_output
+from musik.store.ownership import refusal
 
 LEDGER = "musik-outputs.txt"
 _HEADING = b"# What MusIK wrote in this folder, by SHA-256. It replaces no other file.\n"
@@ -30,14 +31,6 @@ def _content(path: Path) -> bytes | None:
         return None
 
 
-def _refusal(paths: list[Path]) -> InputError:
-    it = "them" if paths[1:] else "it"
-    return InputError(
-        f"{', '.join(map(str, paths))}: in the way, as MusIK did not write {it} as found. "
-        f"Nothing was changed. Move or delete {it}, and run the command again"
-    )
-
-
 def _ledger(folder: Path) -> set[bytes]:
     above = next(path for path in (folder, *folder.parents) if os.path.lexists(path))
     if not above.is_dir():
@@ -45,7 +38,7 @@ def _ledger(folder: Path) -> set[bytes]:
     if not os.path.lexists(path := folder / LEDGER):
         return set()
     if (content := _content(path)) is None or not _HEADING.startswith(content[: len(_HEADING)]):
-        raise _refusal([path])
+        raise refusal([path])
     return set(content.splitlines())
 
 
@@ -71,7 +64,7 @@ def check(folder: Path, names: Collection[str]) -> None:
     """Raise ``InputError`` if anything but MusIK's own file has one of ``names``."""
     own = _own(folder, names, _ledger(folder))
     if others := [folder / n for n in names if n not in own and os.path.lexists(folder / n)]:
-        raise _refusal(others)
+        raise refusal(others)
 
 
 def _append(folder: Path, lines: list[bytes]) -> None:

@@ -2,6 +2,7 @@
 
 import io
 import json
+import logging
 from collections.abc import Collection
 from dataclasses import dataclass
 from os import PathLike
@@ -22,6 +23,7 @@ from musik.learning.policies import Cover, Situation
 from musik.store.folder import Store
 
 Folder = str | PathLike[str]
+log = logging.getLogger("musik")
 MAX_EXAMPLES = 1000
 
 
@@ -117,6 +119,30 @@ def is_saved(store: Store, trial_id: str) -> bool:
     return _path(store, trial_id).exists()
 
 
+def is_damaged(store: Store, trial_id: str) -> bool:
+    """Whether the trial's file is there, and is cut short or fails its checksums."""
+    try:
+        with open(_path(store, trial_id), "rb") as file:
+            records.check(file)
+    except (FileNotFoundError, PermissionError, InputError):  # The last is a newer format.
+        return False
+    except Exception:  # A damaged archive can fail in zipfile, NumPy or JSON.
+        return True
+    return False
+
+
+def is_whole(store: Store, trial_id: str, wanted: bool, repair: bool) -> bool:
+    """Whether a finished trial need not run again for its policy, which may be ``wanted``."""
+    path, damaged = _path(store, trial_id), is_damaged(store, trial_id)
+    if repair and damaged and wanted:
+        store.set_aside(path)
+    elif repair and damaged:
+        log.warning("warning: %s is damaged; --save-policies makes it again", path)
+    elif repair and wanted and not path.exists():
+        log.info("%s has no saved policy, so it runs again", trial_id)
+    return not wanted or (path.exists() and not damaged)
+
+
 def policy_file(
     trial_id: str,
     config: str,
@@ -146,6 +172,8 @@ def read_saved(folder: Folder, trial_id: str | None) -> tuple[str, dict[str, Any
     saved = [file.stem for file in (store.path / "policies").glob("[!.]*.npz")]
     trial_id = trial_id or (store.read_json("run.json") or {}).get("trial_id")
     trial_id = trial_id or (saved[0] if len(saved) == 1 else None)
+    if trial_id and trial_id not in saved and (store.path / f"errors/{trial_id}.txt").exists():
+        raise InputError(f"{trial_id} failed, so it has no policy; see {store.path / 'errors'}")
     if trial_id not in saved:
         raise InputError(
             f"{store.path} has {len(saved)} saved policies"

@@ -23,7 +23,7 @@ class Running(NamedTuple):
     spent: float = 0.0
 
 
-class Snapshot(NamedTuple):
+class Activity(NamedTuple):
     """``ends`` is when the sweep should end, as a Unix time, once there is a pace to go by."""
 
     trials: list[Running]
@@ -34,22 +34,21 @@ class Snapshot(NamedTuple):
         return None if self.ends is None else max(self.ends - time.time(), 0)
 
 
-def write(store: Store, snapshot: Snapshot) -> None:
+def write(store: Store, snapshot: Activity) -> None:
     """Replace the file, if that is possible."""
     trials = [trial._asdict() for trial in snapshot.trials]
     with contextlib.suppress(MusikError):
         store.write_json(_NAME, {"trials": trials, "ends": snapshot.ends})
 
 
-def read(store: Store) -> Snapshot:
+def read(store: Store) -> Activity:
     """The latest snapshot, or an empty one. A driver that was killed leaves its last behind."""
     with contextlib.suppress(MusikError, KeyError, TypeError):
         if found := store.read_json(_NAME):
-            return Snapshot([Running(**trial) for trial in found["trials"]], found["ends"])
-    return Snapshot([])
+            return Activity([Running(**trial) for trial in found["trials"]], found["ends"])
+    return Activity([])
 
 
 def clear(store: Store) -> None:
     """Nothing is running."""
-    with contextlib.suppress(OSError):
-        (store.path / _NAME).unlink()
+    store.remove(_NAME)

@@ -2,7 +2,7 @@
 
 import math
 from collections import deque
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 from musik.store.folder import Status
 from musik.sweep.spec import Spec
@@ -44,7 +44,14 @@ class Agenda:
         failed: Those of them that failed.
     """
 
-    def __init__(self, spec: Spec, trials: list[Trial], stored: Mapping[str, Status]) -> None:
+    def __init__(
+        self,
+        spec: Spec,
+        trials: list[Trial],
+        stored: Mapping[str, Status],
+        whole: Callable[[str], bool],
+    ) -> None:
+        self._whole = whole
         self._stored = {
             key: status for key, status in stored.items() if status.ok or spec.execution.skip_failed
         }
@@ -57,7 +64,7 @@ class Agenda:
             self._offer(trial)
 
     def _offer(self, trial: Trial) -> None:
-        if trial.id in self._stored:
+        if trial.id in self._stored and self._whole(trial.id):
             self.record(trial, self._stored[trial.id])
         else:
             self.waiting.append(trial)

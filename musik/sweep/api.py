@@ -146,11 +146,11 @@ def run_trial(
         if len(listed) > 1:
             raise InputError(f"{key}: a run takes one value; use a sweep for several")
 
-    (trial,) = expand(dataclasses.replace(spec, cases=[case]), spec.execution.out)
+    spec = dataclasses.replace(spec, cases=[case])
+    (trial,) = expand(spec, spec.execution.out)
     row = run(spec, [trial])[1]
     if spec.execution.out:
         store = Store(spec.execution.out)
         row = row or store.table("trials").filter(pc.field("trial_id") == trial.id).to_pylist()[0]
-        store.write_json("run.json", {"trial_id": trial.id})
     assert row is not None
     return row

@@ -14,12 +14,12 @@ from musik.backends.ray.start import check_platform, ray_backend
 from musik.errors import Failure
 from musik.store import checkpoints, running
 from musik.store.folder import Status, Store
-from musik.store.policies import is_saved
+from musik.store.policies import is_whole
 from musik.store.schema import Row
 from musik.sweep import progress
 from musik.sweep.agenda import Agenda, cost
 from musik.sweep.listener import OutputListener
-from musik.sweep.spec import Spec
+from musik.sweep.spec import Execution, Spec
 from musik.sweep.tensorboard import EventFiles
 from musik.sweep.trial import Trial
 from musik.sweep.work import Finished, finished, work
@@ -35,9 +35,12 @@ _SNAPSHOT_DUTY = 0.01  # The part of its time that the driver may spend on progr
 def agenda_for(spec: Spec, trials: list[Trial], store: Store | None, repair: bool) -> Agenda:
     """What is left to do. A trial whose policy is wanted and was not kept counts as missing."""
     stored = store.statuses(repair) if store and store.exists() else {}
-    if store and spec.execution.save_policies:
-        stored = {key: v for key, v in stored.items() if not v.ok or is_saved(store, key)}
-    return Agenda(spec, trials, stored)
+
+    def whole(key: str) -> bool:
+        wanted = spec.execution.save_policies
+        return not (store and stored[key].ok) or is_whole(store, key, wanted, repair)
+
+    return Agenda(spec, trials, stored, whole)
 
 
 def _adopt_checkpoints(store: Store, trial: Trial) -> None:
@@ -111,7 +114,7 @@ class _Driver:
         if self._store and trials != self._snapshot and now >= self._snapshot_due:
             left = self._meter.seconds_left(done, self._work)
             ends = None if left is None else time.time() + left
-            running.write(self._store, running.Snapshot(trials, ends))
+            running.write(self._store, running.Activity(trials, ends))
             rest = min((time.monotonic() - now) / _SNAPSHOT_DUTY, 1.0)
             self._snapshot, self._snapshot_due = trials, now + rest
 
@@ -143,14 +146,14 @@ class _Driver:
                 store.write(ended.files)
                 if status.ok:
                     checkpoints.discard(store, key)
-                    (store.path / "errors" / f"{key}.txt").unlink(missing_ok=True)
+                    store.remove(f"errors/{key}.txt")
         waiting = len(agenda.waiting)
         agenda.record(trial, status)
         self._work_done += cost(trial)
         del self._news[key]
         if len(agenda.waiting) > waiting:  # A search has moved on to another budget.
             self._work += cost(agenda.waiting[-1])
-            _write_plan(store, agenda)
+            _write_plan(store, agenda, self._execution)
         trace = f"errors/{key}.txt"
         kept = store.path / trace if store and trace in ended.files else None
         self._meter.finished(ended.row, len(agenda.done), agenda.size, kept)
@@ -168,9 +171,10 @@ class _Driver:
             self._show()
 
 
-def _write_plan(store: Store | None, agenda: Agenda) -> None:
+def _write_plan(store: Store | None, agenda: Agenda, execution: Execution) -> None:
     if store:
-        store.write_json("plan.json", {"trials": [*sorted(agenda.done), *agenda.unfinished]})
+        trials = [*sorted(agenda.done), *agenda.unfinished]
+        store.write_json("plan.json", {"trials": trials, "policies": execution.save_policies})
 
 
 def _tell_of_namesakes(store: Store, agenda: Agenda) -> None:
@@ -193,11 +197,12 @@ def drive(spec: Spec, trials: list[Trial]) -> tuple[Agenda, Row | None]:
     if spec.execution.backend == "ray":
         check_platform()  # Before the folder is made.
     with contextlib.ExitStack() as stack:
-        store = (
-            stack.enter_context(Store(spec.execution.out).writing()) if spec.execution.out else None
-        )
+        out, single = spec.execution.out, spec.cases[0].single
+        store = stack.enter_context(Store(out).writing(*["run.json"] * single)) if out else None
         agenda = agenda_for(spec, trials, store, repair=True)
-        _write_plan(store, agenda)
+        _write_plan(store, agenda, spec.execution)
+        if store and single:  # From now on, so that no earlier run's policy passes for this one's.
+            store.write_json("run.json", {"trial_id": trials[0].id})
         events = EventFiles(store) if store and spec.execution.tensorboard else None
         if store:
             running.clear(store)
@@ -210,7 +215,7 @@ def drive(spec: Spec, trials: list[Trial]) -> tuple[Agenda, Row | None]:
                 "%d of %d trials are already in %s",
                 len(agenda.done),
                 agenda.size,
-                spec.execution.out,
+                spec.execution.out_as_given,
             )
         if not agenda.waiting:
             return agenda, None

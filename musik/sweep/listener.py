@@ -1,6 +1,5 @@
 """Where the driver puts what trials warn of and print."""
 
-import contextlib
 import logging
 import sys
 from functools import cached_property
@@ -8,6 +7,7 @@ from pathlib import Path
 
 from musik import redaction
 from musik.backends.output import TRIAL_BYTES, Notice, Notices
+from musik.store import ownership
 
 log = logging.getLogger("musik")
 FOLDER_BYTES = 100 * TRIAL_BYTES  # Or the largest sweep could print 100 GiB.
@@ -43,8 +43,7 @@ class OutputListener:
     def start_afresh(self, key: str) -> None:
         """Drop what an earlier attempt at a trial printed."""
         if self._folder:
-            with contextlib.suppress(OSError):
-                (self._folder / f"{key}.txt").unlink()
+            ownership.remove(self._folder, f"{key}.txt")
 
     @cached_property
     def _used(self) -> int:
@@ -52,6 +51,8 @@ class OutputListener:
         return sum(file.stat().st_size for file in self._folder.glob("*"))
 
     def _append(self, path: Path, text: bytes) -> None:
+        if ownership.is_users(path.parent, path.name):
+            return self._close(f"MusIK did not write {path.name}")
         room = TRIAL_BYTES - (path.stat().st_size if path.exists() else 0)
         if room < 0:
             return

@@ -126,6 +126,9 @@ class Execution:
     skip_failed: bool = option(False, "do not retry trials that failed earlier", sweep_only=True)
     save_policies: bool = option(False, "keep each trial's policy and cover", sweep_only=True)
     tensorboard: bool = option(False, "write returns and losses to DIR/tensorboard as they come")
+    out_as_given: Path | None = (
+        None  # For messages. Code may change folder, so ``out`` is absolute.
+    )
 
     def __post_init__(self) -> None:
         if self.cpus and not self.address:

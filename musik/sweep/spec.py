@@ -182,7 +182,10 @@ def _axis(key: str, value: Any) -> list[Any] | tuple[Any, ...]:
 def parse_execution(values: Mapping[str, Any], default_backend: str) -> Execution:
     """Check how the trials are to be run."""
     backend = "ray" if "address" in values else default_backend
-    return Execution(**checked(Execution, {"backend": backend, **values}))
+    given = checked(Execution, {"backend": backend, **values})
+    if out := given.get("out"):
+        given |= {"out": out.absolute(), "out_as_given": out}
+    return Execution(**given)
 
 
 def _options(

@@ -12,6 +12,7 @@ from musik.envs.outside import checks
 from musik.envs.source import EnvSource, Form
 from musik.errors import Failure, InputError, describe, is_placed
 from musik.store.folder import Store
+from musik.store.ownership import CHECK_TRACE
 from musik.sweep.spec import Case
 from musik.trial.clock import Clock, Expired
 from musik.trial.naming import check_named
@@ -32,8 +33,8 @@ def keeping_traceback(out: Path | None) -> Iterator[None]:
             raise
         trace = redaction.scrub(Failure.of(error.__cause__).trace).encode(errors="backslashreplace")
         with contextlib.suppress(Exception):
-            Store(out).write({"errors/check.txt": trace})
-            error.args = (f"{error}; the traceback is in {out / 'errors' / 'check.txt'}",)
+            Store(out).write({CHECK_TRACE: trace})
+            error.args = (f"{error}; the traceback is in {out / CHECK_TRACE}",)
         raise
 
 

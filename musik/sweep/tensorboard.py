@@ -2,7 +2,6 @@
 
 import contextlib
 import logging
-import shutil
 import time
 from collections.abc import Collection, Sequence
 from typing import Any
@@ -28,7 +27,8 @@ class EventFiles:
         from tensorboardX.event_file_writer import EventsWriter  # It imports torch, which is slow.
 
         if trial_id not in self._writers:
-            shutil.rmtree(folder := self._folder / trial_id, ignore_errors=True)
+            for earlier in (folder := self._folder / trial_id).glob("events.out.tfevents.*"):
+                self._store.remove(f"tensorboard/{trial_id}/{earlier.name}")
             folder.mkdir(parents=True, exist_ok=True)
             self._writers[trial_id] = EventsWriter(str(folder / "events"))
         return self._writers[trial_id]
