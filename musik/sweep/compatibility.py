@@ -6,6 +6,7 @@ from musik import algorithms
 from musik.algorithms.settings import CoverSettings
 from musik.envs import public
 from musik.errors import InputError
+from musik.learning.representation.settings import PartSettings
 from musik.sweep.trial import Trial
 
 
@@ -45,3 +46,7 @@ def check_compatible(trial: Trial, seeds: Iterable[int]) -> None:
         from musik.learning.decoders import modules
 
         modules.check(chosen.decoder, spaces, trial.states)
+    if isinstance(chosen, PartSettings) and chosen.may_not_fit:
+        from musik.learning.representation import parts
+
+        parts.check(chosen, spaces, trial.horizon)

@@ -7,7 +7,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from musik.algorithms.online.diagnosis import lumped
-from musik.algorithms.online.encoder.features import Features
 from musik.algorithms.online.encoder.ridge import Ridge
 from musik.algorithms.online.states.assignment import Candidates, recognised, smooth
 from musik.algorithms.online.states.kinematics import Kinematics
@@ -17,6 +16,7 @@ from musik.algorithms.online.states.refit import StateSettings, refit
 from musik.algorithms.online.states.steps import Steps, numbered
 from musik.envs.spaces import Spaces
 from musik.learning.batch import Batch, Context
+from musik.learning.representation.features import Features
 
 HORIZON = 12
 MARGIN = StateSettings().margin

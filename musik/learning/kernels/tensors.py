@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 
 import numpy as np
@@ -20,6 +20,16 @@ def upload(array: np.ndarray, device: str) -> torch.Tensor:
 def download(tensor: torch.Tensor) -> np.ndarray:
     """A NumPy copy, which a driver without a GPU can read."""
     return tensor.detach().cpu().numpy().copy()
+
+
+def weights_of(module: torch.nn.Module) -> dict[str, np.ndarray]:
+    """Its parameters and buffers, as arrays that need no GPU."""
+    return {name: download(value) for name, value in module.state_dict().items()}
+
+
+def load_weights(module: torch.nn.Module, weights: Mapping[str, np.ndarray]) -> None:
+    """Put back what :func:`weights_of` gave."""
+    module.load_state_dict({name: torch.tensor(value) for name, value in weights.items()})
 
 
 @contextmanager

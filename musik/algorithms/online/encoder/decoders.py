@@ -10,8 +10,8 @@ from functools import cached_property
 import numpy as np
 
 from musik.algorithms.online.encoder.clusters import leader_clusters, squared_distances
-from musik.algorithms.online.encoder.features import Features, pseudorandom
 from musik.envs.spaces import Spaces
+from musik.learning.representation.features import Features, pseudorandom
 from musik.records import record
 
 CHUNK = 4096  # Rows that are decoded at a time, to bound memory.

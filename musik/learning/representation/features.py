@@ -80,7 +80,7 @@ class Features:
     """
 
     spaces: Spaces
-    size: int
+    size: int = 1400
 
     @property
     def image(self) -> bool:

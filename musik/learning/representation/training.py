@@ -1,0 +1,114 @@
+"""The one fit: any encoder, by any objective, until it starts to learn its steps by heart."""
+
+import copy
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import nn
+
+from musik import seeding
+from musik.learning.batch import Context
+from musik.learning.kernels import tensors
+from musik.learning.representation.frozen import FrozenEncoder
+from musik.learning.representation.parts import Representation, blamed
+from musik.learning.representation.runs import Runs, Transitions
+from musik.learning.representation.settings import PartSettings
+from musik.records import record
+
+_BATCH = 128  # Observations in an update.
+_RATE = 2e-3  # Adam's.
+_MEMORY = 30  # Updates over which the weights that are judged and kept are averaged.
+_TEST_EVERY, _TESTED_BATCHES = 50, 8  # Updates between two looks at held-out runs, and how many.
+# A fit stops after the first many looks in a row at which the loss is the second above its least.
+# A loss that is merely flat goes on: it often is before a network finds the first thing to see.
+_PATIENCE, _SLACK = 2, 0.02
+
+
+@record("trained-encoder")
+@dataclass(frozen=True, eq=False)
+class Trained:
+    """An encoder, and the ``weights`` of it and its heads to go on from.
+
+    Attributes:
+        losses: By name, on held-out runs.
+    """
+
+    encoder: FrozenEncoder
+    weights: dict[str, np.ndarray]
+    losses: dict[str, float]
+
+    @property
+    def loss(self) -> float:
+        """The sum of the losses."""
+        return float(sum(self.losses.values()))
+
+    @classmethod
+    def of(cls, model: Representation, tests: list[Runs]) -> "Trained":
+        """A copy of ``model`` as it is now, judged on ``tests``."""
+        with torch.no_grad():
+            found = [model(replace(batch, _codes={})) for batch in tests]
+        names = dict.fromkeys(name for each in found for name in each)
+        losses = {n: float(np.mean([x[n].item() for x in found if n in x])) for n in names}
+        return cls(FrozenEncoder.of(model), tensors.weights_of(model), losses)
+
+
+def train(
+    context: Context,
+    steps: Transitions,
+    chances: np.ndarray,
+    held_out: np.ndarray,
+    settings: PartSettings,
+    length: int,
+    updates: int,
+    last: Trained | None = None,
+) -> Trained:
+    """Go on from ``last`` for ``updates``, or until the loss on held-out steps has risen.
+
+    Runs of ``length`` steps start at each step in proportion to its ``chances``. ``held_out``
+    marks the steps of some episodes, and not of all, which are never trained on.
+    """
+    rng, device, size = context.rng, context.device, max(_BATCH // (length + 1), 2)
+
+    def batches(among: np.ndarray, count: int) -> Iterator[Runs]:
+        odds = chances * among
+        for starts in rng.choice(len(odds), (count, size), p=odds / odds.sum()):
+            yield steps.runs(starts, length, model.inputs, device)
+
+    with tensors.session(context), seeding.seeded(int(rng.integers(2**62))):
+        seed = last.encoder.seed if last else int(rng.integers(2**31))
+        model = Representation(settings, context.spaces, seed)
+        if last:
+            tensors.load_weights(model, last.weights)
+        else:
+            some = steps.observations[rng.integers(len(steps.observations), size=4 * _BATCH)]
+            model.calibrate(torch.from_numpy(model.inputs.arranged(some)))
+        if not model.trains:
+            return Trained.of(model, [])
+
+        tests = list(batches(held_out, _TESTED_BATCHES))
+        average = copy.deepcopy(model.to(device)).eval()
+        optimiser, least, worse = tensors.Adam(model.trainable(), _RATE), math.inf, 0
+        for update, batch in enumerate(batches(~held_out, updates), 1):
+            with blamed("objective", settings.objective):
+                optimiser.minimise(torch.stack(list(model(batch).values())).sum())
+            _follow(average, model, 1 / min(update, _MEMORY))
+            if update % _TEST_EVERY == 0 or update == updates:
+                now = Trained.of(average, tests)
+                least = min(least, now.loss)
+                if now.loss <= least + _SLACK:
+                    kept, worse = now, 0
+                elif (worse := worse + 1) == _PATIENCE:
+                    break
+    return kept
+
+
+def _follow(average: nn.Module, model: nn.Module, rate: float) -> None:
+    """Move the weights of ``average`` towards those of ``model``, and copy its buffers."""
+    with torch.no_grad():
+        for mean, weight in zip(average.parameters(), model.parameters(), strict=True):
+            mean.lerp_(weight, rate)
+        for own, buffer in zip(average.buffers(), model.buffers(), strict=True):
+            own.copy_(buffer)
