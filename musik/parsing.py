@@ -6,7 +6,7 @@ import json
 import math
 import os
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from decimal import Decimal
 from pathlib import Path
 from typing import Any
@@ -14,6 +14,7 @@ from typing import Any
 from musik.arrays import as_array, is_tensor
 from musik.errors import InputError, unknown
 
+MAX_DEPTH = 50  # Of lists and tables within each other. Code that walks them may then recurse.
 _NUMBER = re.compile(r"([+-]?(?:\d+(?:_\d+)*\.?\d*|\.\d+)(?:e[+-]?\d{1,3})?) ?([km]?)", re.ASCII)
 _MULTIPLIERS = {"": 1, "k": 1000, "m": 1_000_000}
 _BOOLEANS = {"true": True, "yes": True, "on": True, "1": True}
@@ -76,6 +77,17 @@ def path(field: str, value: object) -> Path:
     if not isinstance(value, str | os.PathLike) or not str(value) or "\0" in str(value):
         raise InputError(f"{field}: got {value!r}, but it takes a folder's path")
     return Path(os.path.expanduser(value))
+
+
+def is_too_deep(value: object) -> bool:
+    """Whether lists and tables nest in ``value`` beyond ``MAX_DEPTH``."""
+    level = [value]
+    for _ in range(MAX_DEPTH + 1):
+        within = {id(x): x for x in level if isinstance(x, Mapping | list | tuple)}.values()
+        level = [item for x in within for item in (x.values() if isinstance(x, Mapping) else x)]
+        if not level:
+            return False
+    return True
 
 
 def fold(name: str) -> str:

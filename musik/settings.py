@@ -50,6 +50,21 @@ class Condition(NamedTuple):
     holds: Callable[[Any, Circumstances], object] | None = None
 
 
+class Range(NamedTuple):
+    """The numbers that tuning tries, evenly or on a ``log`` scale: whole ones if both ends are."""
+
+    low: float
+    high: float
+    log: bool = False
+
+    def __str__(self) -> str:
+        return f"{self.low:g} to {self.high:g}" + ", log" * self.log
+
+
+Dimension = Range | list[Any]
+"""What tuning tries for one setting: a range, or a list of choices."""
+
+
 def setting(
     default: T,
     help: str,
@@ -60,6 +75,7 @@ def setting(
     importable: bool = False,
     added: bool = False,
     when: tuple[Condition, ...] = (),
+    tune: Dimension | None = None,
 ) -> T:
     """A dataclass field. With ``importable``, ``module:name`` is accepted beside the choices.
 
@@ -68,6 +84,8 @@ def setting(
 
     It is refused in a trial where one of the conditions in ``when`` does not hold. A class adds
     conditions to the keys that it inherits, and to a trial's flags, in a mapping ``ONLY``.
+
+    The fields that have ``tune`` are the algorithm's own space, which ``--tune`` searches.
     """
     metadata = {
         "help": help,
@@ -77,6 +95,7 @@ def setting(
         "importable": importable,
         "added": added,
         "when": when,
+        "tune": tune,
     }
     if isinstance(default, list | dict):
         return dataclasses.field(default_factory=default.copy, metadata=metadata)  # type: ignore
@@ -113,6 +132,12 @@ def offered(settings: Any) -> list[str]:
     return [key for key in names(settings) if all(c.holds for c in conditions(settings, key))]
 
 
+def own_space(settings: Any) -> dict[str, Dimension]:
+    """What ``--tune`` searches, where a spec gives no space."""
+    declared = {key: _fields(settings)[key].metadata["tune"] for key in offered(settings)}
+    return {key: dimension for key, dimension in declared.items() if dimension}
+
+
 def identity(settings: Any) -> dict[str, Any]:
     """The keys and values that go into a trial's configuration."""
     values = ((field, getattr(settings, field.name)) for field in dataclasses.fields(settings))
@@ -133,7 +158,8 @@ def _read(value: object) -> Any:
 
 def _free(key: str, default: Any, value: object) -> object:
     """For a default that is None, a list, a tuple or a dictionary."""
-    read = _read(value)
+    if parsing.is_too_deep(read := _read(value)):
+        raise InputError(f"{key}: it nests more than {parsing.MAX_DEPTH} deep")
     if isinstance(default, list | tuple) and isinstance(read, str):
         read = parsing.literals(read)
     read = _nested(read, tuple if isinstance(default, tuple) else list)
@@ -193,16 +219,28 @@ def override(settings: T, values: Mapping[str, object], what: str) -> T:
     return dataclasses.replace(instance, **changes)
 
 
+def _shown(value: object) -> str:
+    return str(value).lower() if isinstance(value, bool | None) else str(value)
+
+
+def _table(rows: list[list[str]]) -> str:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+
+
 def listing(presets: Mapping[str, Any]) -> str:
-    """A table of every key, with its value under each preset, its help and the keys it needs."""
+    """Every key, with its value under each preset, its help and what it needs; then the space."""
     rows, first = [["key", *presets, ""]], next(iter(presets.values()))
     for key in offered(first):
-        values = [getattr(preset, key) for preset in presets.values()]
-        shown = [str(x).lower() if isinstance(x, bool | None) else str(x) for x in values]
+        shown = [_shown(getattr(preset, key)) for preset in presets.values()]
         about = _fields(first)[key].metadata
         choices = " | ".join(about["choices"])
         only = "; ".join(each.text for each in conditions(first, key) if "=" in each.text)
         parts = about["help"], choices and f"({choices})", only and f"[only {only}]"
         rows.append([key, *shown, " ".join(filter(None, parts))])
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+    space = [
+        [f"  {key}", str(each) if isinstance(each, Range) else " | ".join(map(_shown, each))]
+        for key, each in own_space(first).items()
+    ]
+    heading = "\n\nThe space that --tune searches, of which a trial gets what acts in it:\n"
+    return _table(rows) + (heading + _table(space) if space else "")

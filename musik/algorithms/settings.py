@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 
 from musik.envs.spaces import Spaces
 from musik.learning.settings import CLOSED_FORM, LATENT, TESTED, NetworkSettings, SearchSettings
-from musik.settings import Circumstances, Condition, setting
+from musik.settings import Circumstances, Condition, Range, setting
 
 Only = Mapping[str, tuple[Condition, ...]]
 
@@ -84,10 +84,17 @@ class CoverSettings(NetworkSettings, SearchSettings, Settings):
         choices=("dp", "psdp-network", "psdp-linear", "psdp-decoder", "psdp-tabular", "none"),
     )
     planning_share: float = setting(
-        0.3, "Planner's part of the budget, unless it is given", high=1, when=(NO_COVER, _OWN_SHARE)
+        0.3,
+        "Planner's part of the budget, unless it is given",
+        high=1,
+        when=(NO_COVER, _OWN_SHARE),
+        tune=Range(0.05, 0.6),
     )
     balanced: bool = setting(
-        True, "Take exploring actions in turn within each decoded state", when=(_COLLECTS,)
+        True,
+        "Take exploring actions in turn within each decoded state",
+        when=(_COLLECTS,),
+        tune=[True, False],
     )
 
     ONLY: ClassVar[Only] = {
@@ -166,6 +173,7 @@ class CompositionSettings(CoverSettings):
         True,
         "Roll in less with members that reach the same states",
         when=(EXPLORES, SEVERAL_LAYERS),
+        tune=[True, False],
     )
     adaptive: bool = setting(
         True, "Stay on a layer until its states are found", added=True, when=_ROUNDS
@@ -175,12 +183,14 @@ class CompositionSettings(CoverSettings):
         "Share the directions that tell states apart across layers",
         added=True,
         when=(*_ROUNDS, LATENT),
+        tune=[True, False],
     )
     second_step: bool = setting(
         True,
         "Explore for one more step, which serves the next layer",
         added=True,
         when=(*_ROUNDS, SEVERAL_LAYERS),
+        tune=[True, False],
     )
 
     def explores_last_layer(self) -> bool:

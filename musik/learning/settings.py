@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from musik.settings import Condition, setting
+from musik.settings import Condition, Range, setting
 
 CLOSED_FORM = "Propose splits of states by canonical correlation analysis"
 # A module is dearer than a linear decoder, so gradient descent gives it fewer rows and starts.
@@ -57,7 +57,10 @@ class SearchSettings:
     )
     loss: str = setting("log", "Inverse-kinematics loss", choices=("log", "square"), when=_LOSS)
     clustering: bool = setting(
-        True, "Take well-separated clusters of the observations as states", when=_SOUGHT
+        True,
+        "Take well-separated clusters of the observations as states",
+        when=_SOUGHT,
+        tune=[True, False],
     )
     warm_starts: bool = setting(
         True, "Propose, and start from, decoders of neighbouring fits", when=TESTED
@@ -73,7 +76,10 @@ class SearchSettings:
         True, "Sharpen linear gradient proposals by clustering along them", when=(*DESCENT, _LINEAR)
     )
     margin: float = setting(
-        6.0, "Nats of evidence that a new state, or a new decoder, needs", when=TESTED
+        6.0,
+        "Nats of evidence that a new state, or a new decoder, needs",
+        when=TESTED,
+        tune=Range(2.0, 18.0, log=True),
     )
     restarts: int = setting(
         6,
@@ -93,7 +99,10 @@ class SearchSettings:
         when=(*DESCENT, _capped("search_batch_size", MODULE_ROWS)),
     )
     search_rate: float = setting(
-        0.05, "Their learning rate (a tenth of it inside modules)", when=DESCENT
+        0.05,
+        "Their learning rate (a tenth of it inside modules)",
+        when=DESCENT,
+        tune=Range(0.005, 0.2, log=True),
     )
     weight_decay: float = setting(
         1e-3, "Their L2 penalty on linear decoders", when=(*DESCENT, _LINEAR)
@@ -107,7 +116,9 @@ class NetworkSettings:
     batch_size: int = setting(
         4096, "Rows in a step, drawn with replacement", low=1, high=10**6, when=(_NETWORKS,)
     )
-    learning_rate: float = setting(1e-3, "Adam's learning rate", when=(_NETWORKS,))
+    learning_rate: float = setting(
+        1e-3, "Adam's learning rate", when=(_NETWORKS,), tune=Range(1e-4, 1e-2, log=True)
+    )
     planner_hidden: int = setting(
         200, "Hidden units of PSDP's network", low=1, high=10**4, when=(_PSDP_NETWORK,)
     )

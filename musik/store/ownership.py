@@ -105,8 +105,8 @@ def remove(folder: Path, name: str) -> None:
 def unfinished(folder: Path) -> Iterator[Path]:
     """The files that a driver was killed in the middle of writing."""
     inner = [folder / name for name in FOLDERS]
-    by_trial = (x for each in inner for x in each.glob("*/") if is_trial_id(x.name))
-    for each in (folder, *inner, *by_trial):
+    by_trial = [x for each in inner for x in each.glob("*/") if is_trial_id(x.name)]
+    for each in (folder, *inner, *by_trial, *(x / "blocks" for x in by_trial)):
         for file in each.glob(f"{PARTIAL}*"):
             if _UNFINISHED.fullmatch(file.name) and not is_users(each, file.name):
                 yield file

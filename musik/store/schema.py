@@ -46,6 +46,11 @@ SCHEMAS = {
             ("success_rate", _FLOAT),
             ("states_visited", _INT),
             ("state_purity", _FLOAT),
+            ("stage", _TEXT),
+            ("search", _TEXT),
+            ("candidate", _INT),
+            ("score", _FLOAT),
+            ("area", _FLOAT),
         ]
     ),
     "layers": pa.schema(
@@ -85,9 +90,11 @@ _ADDED_LATER = {
         *("return_low", "return_high", "diagnosis"),
         *("notes", "problem_version", "algorithm_version"),
         *("steps", "success_rate", "states_visited", "state_purity"),
+        *("stage", "search", "candidate", "score", "area"),
     ),
     "curves": ("env_steps", "success_rate", "states_visited"),
 }
+_FORMERLY = {"stage": "report"}  # Any other column that a file lacks is null.
 
 
 def schema_of(name: str, columns: list[str] | None) -> pa.Schema:
@@ -96,12 +103,13 @@ def schema_of(name: str, columns: list[str] | None) -> pa.Schema:
 
 
 def migrate(name: str, table: pa.Table, schema: pa.Schema) -> pa.Table:
-    """A file of the table ``name``, from any format, in today's ``schema``. Newer ones are null."""
+    """A file of the table ``name``, from any format, in today's ``schema``."""
     if table.schema.equals(schema):
         return table
     for column in _ADDED_LATER.get(name, ()):
         if column in schema.names and column not in table.schema.names:
-            table = table.append_column(column, pa.nulls(len(table), schema.field(column).type))
+            value = pa.scalar(_FORMERLY.get(column), schema.field(column).type)
+            table = table.append_column(column, pa.repeat(value, len(table)))
     return table.select(schema.names).cast(schema)
 
 

@@ -72,6 +72,8 @@ def _layer(layer: Mapping[str, Any]) -> dict[str, Any]:
         if (key := singular or parsing.choice("key", written, [*OPTIONS, "case"])) in own:
             raise InputError(f"{key} is given twice, in different spellings")
         own[key] = _table(key, value) if value is not None and key in _TABLES else value
+        if parsing.is_too_deep(own[key]):
+            raise InputError(f"{key}: it nests more than {parsing.MAX_DEPTH} deep")
     own = {key: _flat(v) if key == "set" else v for key, v in own.items() if v is not None}
     if "env" in own and "envs" in own:
         raise InputError("env and envs are both given; give one")

@@ -1,45 +1,34 @@
 """Reading a TOML spec, however an editor has saved it."""
 
-import codecs
+import io
+import json
 import re
 import tomllib
 from os import PathLike
 from typing import Any
 
 from musik.errors import InputError
+from musik.parsing import MAX_DEPTH, is_too_deep
 from musik.sweep import ready
 
 MAX_BYTES = 1 << 20
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
+_LONG_KEY = re.compile(  # The parser's time grows as the square of a key's parts.
+    rf"""(?:^|[\[{{,])(?:[ \t]*(?:[\w-]+|"[^"\n]*"|'[^'\n]*')[ \t]*\.){{{MAX_DEPTH}}}""",
+    re.MULTILINE,
 )
 
 
-def _lines(text: str) -> str:
-    return text.replace("\r\n", "\n").replace("\r", "\n")
-
-
 def _decode(raw: bytes) -> str:
-    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and b"\0" in raw[:2]:  # UTF-16 without a mark: TOML starts in ASCII.
-        encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
-    try:
-        return _lines(raw.decode(encoding))
-    except UnicodeDecodeError as error:
-        # In an old code page. Which one cannot be told, and does not matter within comments.
-        text = _lines(raw.decode("ascii", "replace"))
-        value = re.search(
-            r"""^(?:[^#"'\n]|"[^"\n]*"|'[^'\n]*')*?(?:"[^"\n]*|'[^'\n]*)?\ufffd""", text, re.M
-        )
-        if encoding == "utf-8-sig" and not value:
-            return text
-        line = 1 + text.count("\n", 0, value.end() if value else error.start)
-        raise InputError(
-            f"line {line} is not {error.encoding.upper()} text; save it as UTF-8"
-        ) from None
+    """TOML starts in ASCII as JSON does, so JSON's rule tells UTF-8, UTF-16 and UTF-32 apart."""
+    return io.TextIOWrapper(io.BytesIO(raw), json.detect_encoding(raw), errors="replace").read()
+
+
+def _refuse_unread(text: str, values: dict[str, Any]) -> None:
+    """An old code page does no harm in comments. In a value, which one it is cannot be told."""
+    if "\ufffd" in repr(values):
+        lines = (x.replace("\ufffd", f"\ufffd{n} ") for n, x in enumerate(text.split("\n"), 1))
+        if found := re.search("\ufffd(\\d+) ", repr(tomllib.loads("\n".join(lines)))):
+            raise InputError(f"line {found[1]} is not UTF-8 text; save it as UTF-8")
 
 
 def _explain(text: str, error: Exception) -> str:
@@ -47,7 +36,9 @@ def _explain(text: str, error: Exception) -> str:
     place = re.search(r"line (\d+)", str(error))
     line = text.split("\n")[int(place[1]) - 1].strip()[:120] if place else ""
     hint = ""
-    if re.search(r"\d,\d{3}(?!\d)", line):
+    if "\ufffd" in line:
+        hint = "; that line is not UTF-8 text, so save it as UTF-8"
+    elif re.search(r"\d,\d{3}(?!\d)", line):
         hint = '; a comma inside a number is ambiguous, so write 60000, 60_000 or "60k"'
     elif re.search(r"[“”‘’]", line):
         hint = "; use straight quotes"
@@ -65,11 +56,13 @@ def read_spec(path: str | PathLike[str]) -> dict[str, Any]:
             raise InputError(f"it is larger than {MAX_BYTES >> 20} MiB, which is the limit")
         text = _decode(raw)
         try:
-            values = tomllib.loads(text)
-        except (ValueError, RecursionError) as error:
+            if _LONG_KEY.search(text) or is_too_deep(values := tomllib.loads(text)):
+                raise RecursionError
+        except RecursionError:
+            raise InputError(f"it is not valid TOML: it nests more than {MAX_DEPTH} deep") from None
+        except ValueError as error:
             raise InputError(_explain(text, error)) from None
-        if "\ufffd" in repr(values):
-            raise InputError("a value is not UTF-8 text; save it as UTF-8")
+        _refuse_unread(text, values)
         return values
     except (OSError, InputError) as error:
         raise InputError(f"spec {path}: {getattr(error, 'strerror', error)}") from None

@@ -44,6 +44,9 @@ def listed(cli, content):
         (CLEAN + "[set] # “très” l'été").encode("cp1252"),
         codecs.BOM_UTF16_BE + CLEAN.encode("utf-16-be"),
         CLEAN.encode("utf-16-le"),
+        CLEAN.encode("utf-16-be"),
+        CLEAN.encode("utf-32"),
+        CLEAN.replace("\n", "\r"),
         CLEAN.replace("\n", "\r\n"),
         CLEAN.replace("\n", "\r\n").encode("utf-16"),
         CLEAN.replace("60000, 1000000", "6.0e4, 1e6"),
@@ -110,6 +113,7 @@ def test_any_value_is_accepted_or_refused_with_a_message(key, value):
         ("--preset fast", "Accepted: tuned, paper"),
         ("--horizon 5", "Did you mean '--horizons'"),
         ("--set restart=3", "Did you mean 'restarts'"),
+        pytest.param(f"--env-arg x={'[' * 500}{']' * 500}", "more than 50 deep", id="deep"),
         ("--set restarts=0", "restarts: got '0'"),
         ("--set restarts", "KEY=VALUE"),
         ("--set search_rate=nan", "finite number"),
@@ -148,6 +152,10 @@ def test_bad_flags_exit_2_before_anything_starts(cli, flags, message):
         ("", "horizons: missing"),
         pytest.param("#" * (1 << 21), "larger than 1 MiB", id="huge"),
         pytest.param("a = " + "[" * 5000, "not valid TOML", id="deep"),
+        pytest.param("a = " + "[" * 200 + "]" * 200, "not valid TOML", id="deep and closed"),
+        pytest.param(CLEAN + "env_args" + ".a" * 3000 + " = 1", "not valid TOML", id="dotted"),
+        pytest.param(CLEAN + "[set" + ' . "a"' * 10**5 + "]", "not valid TOML", id="dotted table"),
+        ((CLEAN + "é = 1").encode("cp1252"), "not UTF-8"),
     ],
 )
 def test_bad_specs_name_the_cause(cli, content, message):

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 from musik.algorithms.settings import NO_PLANNER, SEVERAL_LAYERS, Only, Settings
-from musik.settings import Condition, setting
+from musik.settings import Condition, Range, setting
 
 _WARM = Condition("with warm_starts=true", lambda s, _: s.warm_starts)
 _GREEDY = Condition("with greedy_final=true", lambda s, _: s.greedy_final)
@@ -27,7 +27,7 @@ class BrieeSettings(Settings):
         added=True,
     )
     optimizer: str = setting("adam", "`sgd` has momentum 0.99", choices=("adam", "sgd"))
-    learning_rate: float = setting(0.005, "Of both players")
+    learning_rate: float = setting(0.005, "Of both players", tune=Range(1e-3, 3e-2, log=True))
     ridge: float = setting(0.01, "Penalty of the regressions inside the game", low=1e-9)
     first_temperature: float = setting(1.0, "Of the features at layer 0; later it is 1", low=1e-6)
     rescale: bool = setting(True, "Scale the observations to a mean square of 1")
@@ -41,12 +41,26 @@ class BrieeSettings(Settings):
     )
 
     episodes_per_layer: int = setting(
-        50, "Episodes for each layer in an iteration", low=1, high=10**6
+        50,
+        "Episodes for each layer in an iteration",
+        low=1,
+        high=10**6,
+        tune=Range(10, 200, log=True),
     )
     buffer: int = setting(1000, "Latest transitions kept for each layer", low=1, high=10**6)
-    bonus: float = setting(0.04, "Weight of the exploration bonus, as a multiple of the horizon")
+    bonus: float = setting(
+        0.04,
+        "Weight of the exploration bonus, as a multiple of the horizon",
+        tune=Range(0.005, 0.5, log=True),
+    )
     centred: bool = setting(True, "Shrink values towards their layer's mean, not towards zero")
-    value_ridge: float = setting(1.0, "Penalty of the values' regression", low=1e-9, added=True)
+    value_ridge: float = setting(
+        1.0,
+        "Penalty of the values' regression",
+        low=1e-9,
+        added=True,
+        tune=Range(0.01, 2.0, log=True),
+    )
     greedy_final: bool = setting(True, "Leave the bonus out of the final policy")
     polish: bool = setting(
         False, "Refit that policy's features on their own states", added=True, when=(_GREEDY,)
