@@ -1,6 +1,7 @@
 """Hyperparameters that all algorithms, or all that learn a cover, have."""
 
-from collections.abc import Mapping
+import itertools
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -73,6 +74,19 @@ class Settings:
         """The planner's default part of a budget."""
         return 0
 
+    def network_bytes(self, spaces: Spaces, horizon: int, states: int) -> int:
+        """About what its networks take, in training and once they are kept."""
+        return 0
+
+
+def dense_bytes(sizes: Sequence[int], rows: int, kept: int = 0) -> int:
+    """Of float32 layers of these ``sizes``, trained on ``rows`` at a time, with ``kept`` copies.
+
+    Each weight has a gradient and Adam's two moments, and each unit's value has a gradient.
+    """
+    weights = sum(inputs * outputs for inputs, outputs in itertools.pairwise(sizes))
+    return 4 * ((4 + kept) * weights + 2 * rows * sum(sizes[1:]))
+
 
 @dataclass(frozen=True)
 class CoverSettings(NetworkSettings, SearchSettings, Settings):
@@ -118,6 +132,10 @@ class CoverSettings(NetworkSettings, SearchSettings, Settings):
 
     def planning_episodes(self, episodes: int) -> int:
         return round(self.planning_share * episodes) if self.needs_planning_episodes() else 0
+
+    def network_bytes(self, spaces: Spaces, horizon: int, states: int) -> int:
+        sizes = spaces.width, self.planner_hidden, spaces.actions
+        return dense_bytes(sizes, self.batch_size, horizon) * (self.planner == "psdp-network")
 
     def trains_modules(self) -> bool:
         """Whether a search for decoders is a heavy fit."""
@@ -249,6 +267,11 @@ class ComposableSettings(CompositionSettings):
 
     def in_rounds(self) -> bool:
         return self.model == "table"
+
+    def network_bytes(self, spaces: Spaces, horizon: int, states: int) -> int:
+        head = dense_bytes((spaces.width, self.hidden, spaces.actions), self.batch_size, horizon)
+        heads = states * head * (self.model == "network")
+        return heads + super().network_bytes(spaces, horizon, states)
 
     def trains_heads(self, trial: Circumstances) -> bool:
         return self.explores(trial) and self.model == "network"

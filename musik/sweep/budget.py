@@ -9,6 +9,8 @@ from musik.envs.spaces import Spaces
 from musik.errors import InputError
 from musik.trial.options import MAX_EPISODES
 
+_NETWORK_SIZES = "hidden", "planner_hidden", "width", "depth", "batch_size"
+
 
 @dataclass(frozen=True)
 class Demand:
@@ -51,7 +53,13 @@ class Demand:
         return 1 + bisect.bisect_left(range(1, MAX_EPISODES + 1), True, key=self._affordable)
 
     def memory(self, episodes: int) -> int:
-        """A rough estimate of the bytes that its batches and tables take."""
+        """A rough estimate of the bytes that its batches, tables and networks take."""
+        return self._data_bytes(episodes) + self._network_bytes()
+
+    def _network_bytes(self) -> int:
+        return self.settings.network_bytes(self.spaces, self.horizon, self.states)
+
+    def _data_bytes(self, episodes: int) -> int:
         if self.algorithm not in algorithms.ALGORITHMS:
             return 0  # What a user's algorithm keeps is not known.
         algorithm, spaces = algorithms.find(self.algorithm), self.spaces
@@ -96,6 +104,13 @@ class Demand:
                 f"{self.least_budget():,} to try each action once in each fit"
             )
         if (memory := self.memory(episodes)) > most_bytes:
+            if 2 * self._network_bytes() > memory:
+                sizes = [key for key in _NETWORK_SIZES if hasattr(self.settings, key)]
+                raise InputError(
+                    f"{sizes[0]}: {where} would need about {memory / 2**30:,.0f} GiB of memory, "
+                    f"mostly for its networks, and the limit for a trial is {most_bytes >> 30} "
+                    f"GiB; lower {' or '.join(sizes)}"
+                )
             sizes = [key for key in ("buffer_size", "n_steps") if hasattr(self.settings, key)]
             raise InputError(
                 f"{unit}: {where} with {episodes:,} {unit} and {self.states:,} states "

@@ -10,7 +10,7 @@ from musik.errors import Failure
 from musik.store.checkpoints import TrialSnapshot
 from musik.store.policies import Examples
 from musik.trial.audit import Audit
-from musik.trial.clock import Clock, Expired
+from musik.trial.clock import GRACE_SECONDS, Clock, Expired
 from musik.trial.evaluation import Evaluator, tally_moves
 from musik.trial.instance import Instance
 from musik.trial.jobs import Site
@@ -128,6 +128,16 @@ def _learn_and_judge(setup: Setup, lab: Dispatcher, site: Site) -> Result:
     )
 
 
+def _close(site: Site, clock: Clock) -> bool:
+    """Close the environments, and say whether that took no more than the time that was left."""
+    try:
+        with Clock(max(clock.left, GRACE_SECONDS), site.fatal).running():
+            site.runner.close()
+    except Expired:
+        return False
+    return True
+
+
 def run(setup: Setup, site: Site, saved: Sequence[Progress | TrialSnapshot] | None) -> Result:
     """Run a trial from its ``saved`` checkpoints. What it raises is its own fault alone."""
     clock = Clock(setup.time_limit, site.fatal, max((p.seconds for p in saved or ()), default=0.0))
@@ -145,8 +155,10 @@ def run(setup: Setup, site: Site, saved: Sequence[Progress | TrialSnapshot] | No
     except (Exception, SystemExit) as error:
         result = Result(Failure.of(error))
     finally:
-        site.runner.close()
+        in_time = _close(site, clock)
         lab.__dict__.pop("evaluate", None)  # It refers back to the Lab, which holds the batches.
+    if not in_time:
+        result = Result(out_of_time(setup.time_limit))
     if result is None:
         return run(setup, site, [])
     kept = {name: getattr(ledger, name) for name in ("layers", "curve", "scalars", "notes")}

@@ -3,7 +3,8 @@
 from dataclasses import dataclass
 from typing import ClassVar
 
-from musik.algorithms.settings import NO_PLANNER, SEVERAL_LAYERS, Only, Settings
+from musik.algorithms.settings import NO_PLANNER, SEVERAL_LAYERS, Only, Settings, dense_bytes
+from musik.envs.spaces import Spaces
 from musik.settings import Condition, Range, setting
 
 _WARM = Condition("with warm_starts=true", lambda s, _: s.warm_starts)
@@ -72,3 +73,7 @@ class BrieeSettings(Settings):
         high=10**4,
         when=(SEVERAL_LAYERS,),
     )
+
+    def network_bytes(self, spaces: Spaces, horizon: int, states: int) -> int:
+        sizes = spaces.width, self.hidden, self.hidden, 1
+        return min(self.layers_per_fit, horizon) * dense_bytes(sizes, self.batch_size)
