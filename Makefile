@@ -94,7 +94,7 @@ publish: $(VENV) ## Redraw the README's figure from analysis/results
 	$(BIN)/python analysis/make_figures.py
 
 benchmark: $(VENV) ## Measure speed, as ratios; use a quiet machine
-	for name in kernels scaling parallel driver cluster report baselines; do $(BIN)/python benchmarks/$$name.py || exit; done
+	for name in kernels scaling parallel driver cluster report baselines rounds; do $(BIN)/python benchmarks/$$name.py || exit; done
 
 lock: $(VENV) ## Write the versions in .venv to requirements.lock
 	{ head -n 1 requirements.lock; $(BIN)/python -m pip freeze --exclude-editable \

@@ -86,8 +86,8 @@ def test_a_plain_loop_and_a_librarys_agent_become_plug_ins(cli):
 
 @pytest.mark.ray
 def test_an_algorithm_of_ones_own(cli, drivers, monkeypatch):
-    Path("greedy.py").write_text(blocks("own-algorithm.md", "python")[-1])
-    listing, sweep, report = commands("own-algorithm.md")[-3:]
+    Path("greedy.py").write_text(blocks("own-algorithm.md", "python")[-2])
+    listing, sweep, report = commands("own-algorithm.md")[-4:-1]
     driver = drivers.start("", *sweep)
     assert "explore" in cli("", *listing).out
 
@@ -113,6 +113,20 @@ def test_an_algorithm_of_ones_own(cli, drivers, monkeypatch):
     assert own.groupby("horizon")["solved"].sum().to_dict() == {2: 4, 6: 0}
     assert len(musik.load_policy("here", own["trial_id"].iloc[0]).act([0, 1], 0)) == 2
     assert "greedy:learn tuned, explore=0.9" in cli("", *report).out
+
+
+@pytest.mark.slow
+@pytest.mark.ray
+def test_the_dqn_learns_on_ray_and_survives_a_kill_with_the_same_row(drivers, tmp_path):
+    (tmp_path / "dqn.py").write_text(blocks("own-algorithm.md", "python")[-1])
+    *run, _ = commands("own-algorithm.md")[-1]
+    killed = drivers.start("", *run, tmp_path / "ray", "--backend", "ray")
+    killed.wait_for(lambda: list(tmp_path.glob("ray/checkpoints/*/*[1-9]-snapshot.npz")))
+    drivers.end()
+    assert "resuming" in drivers.start("", *run, tmp_path / "ray", "--backend", "ray").finish(0)
+    drivers.start("", *run, tmp_path / "here").finish(0)
+    assert_same_results(tmp_path / "ray", tmp_path / "here")
+    assert musik.load_trials(tmp_path / "ray")["mean_return"].item() > 150  # Chance gives 22.
 
 
 @pytest.mark.parametrize(

@@ -100,6 +100,13 @@ def test_any_data_come_back_in_place_of_any_other(first, later):
     assert repr(loaded) == repr(saved)
 
 
+def test_text_that_was_there_from_the_start_is_not_written_as_it_may_be_a_secret():
+    keeper, blocks = Keeper({"key": "made-up-key", "phase": "warm"}), Blocks()
+    root = keeper.save(later := {"key": "made-up-key", "phase": "main"}, blocks)
+    assert b"made-up" not in blocks.joined(blocks.needed)
+    assert keeper.load(root, blocks) == later
+
+
 def test_an_agent_trains_on_as_if_it_had_never_stopped():
     class Agent:
         def __init__(self):

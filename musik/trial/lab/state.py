@@ -79,9 +79,12 @@ class _Flattened:
         self.tree = self._node(value, name)
 
     def _node(self, value: Any, place: str) -> Any:
+        first = (self._built or {}).get(place)
+        if type(value) is str:  # Text that was there from the start may be a secret setting.
+            self.found[place] = value
+            return ["constant", -1, True] if type(first) is str and first == value else value
         if type(value) in _PLAIN:
             return value
-        first = (self._built or {}).get(place)
         if _is_constant(value):
             if self._built is not None and not (type(first) is type(value) and first == value):
                 raise _unsavable(place, value, "it has changed since the start; keep a number")
