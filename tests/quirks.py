@@ -111,14 +111,6 @@ class Bookkeeping(Stairs):
         return super().step(action)
 
 
-class Resumes(Stairs):
-    """Its reset restarts only a finished climb."""
-
-    def reset(self, *, seed=None, options=None):
-        self.store[0] %= 4
-        return self.view(), {}
-
-
 class Seen(Stairs):
     observation_space = spaces.Box(0, 1, (5,))
 
@@ -336,8 +328,45 @@ def card_tables(num_envs, place):
     return wrappers.vector.RecordEpisodeStatistics(tables)
 
 
-def flat_cards():
-    return wrappers.FlattenObservation(Cards("action_mask", strict=False))
+class Silenced(gymnasium.Wrapper):
+    def reset(self, **options):
+        return self.env.reset(**options)[0], {}
+
+    def step(self, action):
+        return *self.env.step(action)[:4], {}
+
+
+class Dealer(gymnasium.Env):
+    def __init__(self):
+        self.table = Cards()
+        self.action_space = self.table.action_space
+        self.observation_space = self.table.observation_space
+
+    def reset(self, *, seed=None, options=None):
+        return self.table.reset(seed=seed)[0], {}
+
+    def step(self, action):
+        return *self.table.step(action)[:4], {}
+
+
+def hidden_cards(num_envs, by):
+    inside = functools.partial(Cards, "action_mask")
+
+    def flat():
+        return wrappers.FlattenObservation(inside())
+
+    return {
+        "flat": flat,
+        "filtered": lambda: wrappers.FilterObservation(inside(), ["hand"]),
+        "silenced": lambda: Silenced(Cards()),
+        "held": Dealer,
+        "vector": lambda: wrappers.vector.FlattenObservation(SyncVectorEnv([inside] * num_envs)),
+        "processes": lambda: AsyncVectorEnv([flat] * num_envs),
+    }[by]()
+
+
+def shifted_cards():
+    return wrappers.TransformAction(Cards(strict=False), lambda action: action % 3 + 1, None)
 
 
 class Stuck(Cards):

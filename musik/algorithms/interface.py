@@ -37,6 +37,7 @@ class Rollout:
         steps: Exploring actions in a row, if any. Each gives a row of the batch.
         keep_from: The roll-in's own steps give rows too, from this layer on.
         view: What is kept of each ``obs``, in place of all of it.
+        decoders: By layer. Observations are then kept as their states, or as -1 without one.
         packed: Observations that were bytes are kept as bytes. ``batch.unpacked`` undoes that.
         whole: An episode that a budget of steps cuts short gives no rows.
     """
@@ -50,6 +51,7 @@ class Rollout:
     view: Callable[[np.ndarray], np.ndarray] | None = None
     packed: bool = False
     whole: bool = False
+    decoders: Mapping[int, Decoder] | None = None
 
 
 @dataclass(eq=False)

@@ -129,6 +129,11 @@ class Actions:
         paths, rows = [part.path for part in self.parts], zip(*self._arrays(numbers), strict=True)
         return [nest(list(zip(paths, row, strict=True))) for row in rows]
 
+    def number(self, action: Any) -> int:
+        """The inverse of :meth:`each`, for one action."""
+        entries = [as_array(part.pick(action)).ravel() - part.starts for part in self.parts]
+        return int(np.ravel_multi_index(tuple(np.concatenate(entries).astype(int)), self.sizes))
+
     def _flags(self, mask: Any) -> np.ndarray:
         if isinstance(mask, Mapping):
             mask = [part.pick(mask) for part in self.parts]

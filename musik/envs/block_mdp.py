@@ -13,6 +13,8 @@ from gymnasium.vector.utils import batch_space
 from musik.envs.emissions import Emission
 from musik.errors import InputError
 
+PRECISION = 1e-12  # Relative, of dynamic programming in float64.
+
 
 @dataclass(frozen=True, eq=False)
 class Dynamics:
@@ -75,17 +77,28 @@ class Dynamics:
 
     def optimal_return(self) -> tuple[float, bool]:
         """The largest expected return, and whether an optimal policy gets it in every episode."""
-        rows = np.arange(len(self.start))
-        value = variance = np.zeros(len(rows))
+        value, best = np.zeros(len(self.start)), np.zeros(self.rewards.shape, bool)
         for layer in reversed(range(len(self.transitions))):
-            mean_rewards = self.mean_rewards[layer]
-            best = (mean_rewards + self.transitions[layer] @ value).argmax(axis=1)
-            mean, step = mean_rewards[rows, best], self.transitions[layer, rows, best]
-            spread = mean * (self.rewards[layer, rows, best] - mean)
-            variance = spread + step @ (variance + value**2) - (step @ value) ** 2
-            value = mean + step @ value
-        optimum = float(self.start @ value)
-        return optimum, bool(self.start @ (variance + value**2) - optimum**2 < 1e-12)
+            q = self.mean_rewards[layer] + self.transitions[layer] @ value
+            best[layer, np.arange(len(q)), q.argmax(axis=1)], value = True, q.max(axis=1)
+        least, most = self.return_range(best)
+        return float(self.start @ value), most - least <= PRECISION * max(abs(least), abs(most))
+
+    def return_range(self, taken: np.ndarray | None = None) -> tuple[float, float]:
+        """The least and the most that an episode can earn, by the actions ``taken[H, S, A]``."""
+        chance = np.broadcast_to(self.reward_chance, self.rewards.shape)
+
+        def largest(rewards: np.ndarray) -> float:
+            luckiest = np.where(chance > 0, rewards, 0.0)
+            luckiest = np.where(chance < 1, np.maximum(luckiest, 0.0), luckiest)
+            luckiest = luckiest if taken is None else np.where(taken, luckiest, -np.inf)
+            most = np.zeros(len(self.start))
+            for paid, moves in zip(luckiest[::-1], self.transitions[::-1], strict=True):
+                most = (paid + np.where(moves > 0, most, -np.inf).max(axis=2)).max(axis=1)
+            return float(most[self.start > 0].max())
+
+        rewards = self.rewards.astype(np.float64)
+        return 0.0 - largest(-rewards), largest(rewards)
 
 
 class BlockMDP(VectorEnv):

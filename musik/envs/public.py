@@ -74,7 +74,7 @@ def caveats(layers: list[Any], horizon: int) -> Iterator[str]:
             f"any later reward is lost; pass --horizon {steps}"
         )
     for layer in layers:
-        yield from layer.caveats if isinstance(layer, _Bsuite | _Grid) else ()
+        yield from layer.caveats if isinstance(layer, _Bsuite | _Grid | _AgentsView) else ()
 
 
 def _needed(module: str) -> ModuleType:
@@ -175,16 +175,43 @@ class _OneLayout(gymnasium.Wrapper):
         return first
 
 
+class _AgentsView(gymnasium.ObservationWrapper):
+    """The cells in front of the agent, as MiniGrid's ``ImgObsWrapper`` gives them."""
+
+    def __init__(self, env: gymnasium.Env, caveats: list[str]) -> None:
+        super().__init__(env)
+        self.observation_space = env.observation_space["image"]  # type: ignore[index]
+        self.caveats = caveats
+
+    def observation(self, observation: dict[str, Any]) -> np.ndarray:
+        return observation["image"]
+
+
 def minigrid(
-    name: str, seed: int, new_layouts: bool = False, image_only: bool = False, **args: Any
+    name: str,
+    seed: int,
+    new_layouts: bool | None = None,
+    image_only: bool = False,
+    view: str = "full",
+    **args: Any,
 ) -> gymnasium.Env:
-    """A MiniGrid or BabyAI id, fully observed, and in one layout unless ``new_layouts``."""
+    """A MiniGrid or BabyAI id, fully observed and in one layout.
+
+    With ``view="agent"`` it is as published results have it: partly observed, and laid out anew for
+    each episode. ``new_layouts`` overrides either.
+    """
+    partial = parsing.choice("view", view, ("full", "agent")) == "agent"
     image_only = parsing.boolean("image_only", image_only)
+    new_layouts = partial if new_layouts is None else parsing.boolean("new_layouts", new_layouts)
     wrappers, family = _needed("minigrid.wrappers"), name.rpartition("-v")[0]
     newest = max(
         (key for key in gymnasium.registry if key.rpartition("-v")[0] == family), default=name
     )
-    replaced = f"MiniGrid has replaced this version as faulty; pass --env {newest}"
+    caveats = [f"MiniGrid has replaced this version as faulty; pass --env {newest}"]
+    caveats *= newest != name
     env = gymnasium.make(name, disable_env_checker=True, **args)
-    env = _Grid(wrappers.FullyObsWrapper(env), image_only, [replaced] * (newest != name))
-    return env if parsing.boolean("new_layouts", new_layouts) else _OneLayout(env, seed)
+    if partial:
+        env = _AgentsView(env, caveats)
+    else:
+        env = _Grid(wrappers.FullyObsWrapper(env), image_only, caveats)
+    return env if new_layouts else _OneLayout(env, seed)

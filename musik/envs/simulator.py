@@ -17,6 +17,7 @@ from musik.envs.block_mdp import BlockMDP
 from musik.envs.outside import generators, kinds
 from musik.envs.outside.build import build
 from musik.envs.outside.steps import Block, Moved, Singles, Tables, Vector
+from musik.envs.outside.variables import Variables
 from musik.envs.source import EnvSource, Form
 from musik.envs.spaces import Spaces
 from musik.errors import InputError, MusikError
@@ -67,10 +68,14 @@ class Simulator:
     """One problem instance, which runs exactly as many episodes as it is asked for.
 
     Attributes:
+        observations: The latest, with a row for every episode.
         exact: The latest observations of the running episodes, in their own precision.
         terminated: Which of the episodes that took the latest step it ended, and did not cut short.
         notes: What the user should be told.
+        first_start: If it ``remembers``, its first seed, and the first copy just after that reset.
     """
+
+    remembers = False
 
     def __init__(
         self, source: EnvSource, horizon: int, seed: int, make: Callable[[], Any] | None = None
@@ -79,6 +84,7 @@ class Simulator:
         self.source, self.horizon, self.seed, self._make = source, horizon, seed, make
         self.steps = 0
         self.notes: set[str] = set()
+        self.first_start: tuple[int, Variables] | None = None
         self._built: dict[tuple[int, int], Any] = {}
         self._declared: Spaces | None = None
 
@@ -133,10 +139,13 @@ class Simulator:
             before, after = (np.diff(np.sort(x, axis=0), axis=0) for x in (exact, rows))
             if ((after == 0) & (before > 1e-3)).any():
                 self.notes.add(f"env {self.source.name}: {_BLURRED}")
+        self.observations = rows
         return rows
 
     def reset(self, size: int, spaces: Spaces, seed: int | None) -> np.ndarray:
         """Start ``size`` episodes and return their first observations."""
+        if self.source.renewed:
+            self.close()
         envs = self.copies(size)
         if self._declared is not spaces:
             if not spaces.matches(self.spaces(getattr(envs[0], "num_envs", 1))):
@@ -155,7 +164,10 @@ class Simulator:
         for number, env in enumerate(envs if self.source.reseeds else ()):
             generators.reseed(env, seed + number)
         starts = zip(self._blocks, self._edges, strict=False)
-        return self._narrow([block.reset(seed + first) for block, first in starts])
+        observations = self._narrow([block.reset(seed + first) for block, first in starts])
+        if self.remembers and self.first_start is None:
+            self.first_start = seed, Variables(envs[0])
+        return observations
 
     @property
     def running(self) -> np.ndarray:
@@ -209,7 +221,7 @@ class Simulator:
             self.note_time_limit()
         if len(rewards) < len(running):
             rows, rewards, ended = (_spread(x, running) for x in (rows, rewards, ended))
-        self._running = running & ~ended
+        self.observations, self._running = rows, running & ~ended
         return Step(rows, rewards, self._running)
 
     def close(self) -> None:

@@ -48,9 +48,8 @@ class EnvSource:
 
     The others are what ``outside.checks`` found out about it:
         reseeds: It has generators that its reset does not seed.
-        repeats: The same seed and actions give the same episode.
         replays: Its copies all play the same episodes, whatever their seeds.
-        lingering: Its variables that outlast a reset, though no episode was seen to depend on them.
+        renewed: Its reset leaves state in place, so each episode has a newly built copy.
         borrowed: Every call gives the same object, which is therefore never closed.
         wrapped: It has wrappers that may change rewards or observations.
         int_actions: It fails on NumPy's integers, and works on Python's.
@@ -66,9 +65,8 @@ class EnvSource:
     form: Form = Form.TABLES
     mask: Mask | None = None
     reseeds: bool = False
-    repeats: bool = True
     replays: bool = False
-    lingering: tuple[str, ...] = ()
+    renewed: bool = False
     borrowed: bool = False
     wrapped: bool = False
     int_actions: bool = False

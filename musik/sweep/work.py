@@ -10,6 +10,7 @@ from musik.errors import Failure
 from musik.store.folder import table_file
 from musik.store.policies import policy_file
 from musik.store.schema import SCHEMAS, Row
+from musik.store.verdicts import caveats
 from musik.sweep.spec import Execution
 from musik.sweep.trial import Trial
 from musik.trial.jobs import Site
@@ -62,6 +63,8 @@ def _trial_row(trial: Trial, result: Result) -> Row:
         row["diagnosis"] = _diagnosis(trial, result.outcome, result.optimum, row["solved"] is False)
     if audit := result.audit:
         row |= {"policy_value": audit.policy_value, "min_alpha": min(audit.alpha, default=None)}
+    row["optimal_return"] = result.optimum
+    notes = {*trial.warnings, *result.notes, *caveats(row, trial.target_return)}
     return row | {
         "planning_episodes": trial.planning_part(),
         "episodes_used": sum(total.episodes for total in result.layers.values()),
@@ -69,13 +72,11 @@ def _trial_row(trial: Trial, result: Result) -> Row:
         "env_steps": sum(total.steps for total in result.layers.values()),
         "steps": trial.steps,
         "state_purity": result.state_purity,
-        "optimal_return": result.optimum,
         "status": "failed" if result.failure else "ok",
         "error": result.failure and result.failure.message,
         "wall_seconds": result.seconds,
         "config": trial.config(),
-        "notes": redaction.scrub("\n".join(sorted({*trial.warnings, *result.notes})), trial.secrets)
-        or None,
+        "notes": redaction.scrub("\n".join(sorted(notes)), trial.secrets) or None,
     }
 
 

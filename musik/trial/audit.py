@@ -1,11 +1,13 @@
 """Audits against known latent dynamics. They run after learning and never feed back into it.
 
 Occupancies and values come from dynamic programming over (index, latent state). What a rule does
-in a state is tallied from that state's emissions: exact for symbols, sampled for rich observations.
+in a state is tallied from that state's emissions. That is exact for symbols, unless the rule draws
+at random. A policy that remembers has no such tally, and so no audited value.
 """
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -19,6 +21,10 @@ from musik.learning.policies import Cover, Rule, Situation, TableRule
 
 SAMPLES = 256
 _SAMPLED_ENTRIES = 2**24  # In one layer. Many states of wide observations get fewer samples each.
+# A sampled value is taken again up to this many times, while a layer's samples stay within four
+# times the entries above. That cuts its error to a quarter.
+_MOST_REPEATS = 16
+_CLEAR = 3.3  # Standard errors, which chance passes once in 1,000 times.
 
 
 @dataclass(frozen=True)
@@ -31,12 +37,14 @@ class Audit:
         agreement: How often a state's observations decode to an abstract state that mostly stands
             for that state, averaged over the ε-reachable states.
         policy_value: The final policy's expected return.
+        value_error: Its standard error, which is 0 where every sample of a state got one action.
     """
 
     occupancy: list[np.ndarray]
     alpha: list[float]
     agreement: dict[int, float]
     policy_value: float | None
+    value_error: float = 0.0
 
 
 def _is_stationary(env: BlockMDP) -> bool:
@@ -44,15 +52,32 @@ def _is_stationary(env: BlockMDP) -> bool:
     return getattr(env.emission, "stationary", False)
 
 
-class _Layer:
-    """Sampled observations of every state of one layer, and what rules do with them."""
+def _samples(env: BlockMDP, spaces: Spaces, draws: bool) -> int:
+    """For each state of a layer."""
+    if isinstance(env.emission, Symbols) and not draws:
+        return 1
+    entries = len(env.dynamics.start) * (1 if spaces.symbols else spaces.width)
+    return min(max(_SAMPLED_ENTRIES * (1 + _is_stationary(env)) // entries, 8), SAMPLES)
 
-    def __init__(self, env: BlockMDP, spaces: Spaces, layer: int, rng: np.random.Generator) -> None:
-        states = len(env.dynamics.start)
-        affordable = _SAMPLED_ENTRIES * (1 + _is_stationary(env)) // (states * spaces.width)
-        self._samples = 1 if isinstance(env.emission, Symbols) else min(max(affordable, 8), SAMPLES)
-        self.states = np.arange(states).repeat(self._samples)
-        self.observations = spaces.encode(env.emission.emit(layer, self.states, rng, None)[0])
+
+class _Layer:
+    """Sampled observations of every state of one layer, and what rules do with them.
+
+    ``drift`` is the emission's own, from the layer before.
+    """
+
+    def __init__(
+        self,
+        env: BlockMDP,
+        spaces: Spaces,
+        layer: int,
+        samples: int,
+        rng: np.random.Generator,
+        drift: Any = None,
+    ) -> None:
+        self._samples, self.states = samples, np.arange(len(env.dynamics.start)).repeat(samples)
+        emitted, self.drift = env.emission.emit(layer, self.states, rng, drift)
+        self.observations = spaces.encode(emitted)
         self._rng = rng
         self._decoded: dict[int, np.ndarray] = {}
         self._choices: dict[tuple[int, int], np.ndarray] = {}
@@ -111,6 +136,22 @@ def _advance(
     return after
 
 
+def _value(env: BlockMDP, taken: list[np.ndarray], samples: int) -> tuple[float, float]:
+    """The value of acting with the chances ``taken[layer][state, action]``, and its error."""
+    dynamics, layers = env.dynamics, range(env.horizon)
+    occupancy = [dynamics.start]
+    for h in layers[:-1]:
+        occupancy.append(np.tensordot(occupancy[h][:, None] * taken[h], dynamics.transitions[h]))
+    value, errors = np.zeros(len(dynamics.start)), []
+    for h in reversed(layers):
+        q = dynamics.mean_rewards[h] + dynamics.transitions[h] @ value
+        value = (taken[h] * q).sum(axis=1)
+        variance = (taken[h] * (q - value[:, None]) ** 2).sum(axis=1) / samples
+        errors.append(np.sqrt(occupancy[h] ** 2 @ variance))
+    error = sum(errors) if _is_stationary(env) else np.linalg.norm(errors)  # One sample, or many.
+    return float(dynamics.start @ value), float(error)
+
+
 def audit(
     env: BlockMDP,
     spaces: Spaces,
@@ -124,22 +165,21 @@ def audit(
     dynamics, best = env.dynamics, env.dynamics.best_occupancy()
     reachable = (best >= epsilon) & (best > 0)
     held = [[{member: dynamics.start} for member in range(cover.size)] for cover in covers]
-    own, value, agreement = dynamics.start, 0.0, {}
-    layer = _Layer(env, spaces, 0, rng)
+    policy = None if policy is None or policy.remembers else policy
+    samples = _samples(env, spaces, bool(policy and policy.draws))
+    layer, taken, agreement = _Layer(env, spaces, 0, samples, rng), [], {}
     for step in range(env.horizon):
         if _is_stationary(env):
             layer.stand_for(env, step, policy.rules[step] if policy else None)
         elif step:
-            layer = _Layer(env, spaces, step, rng)
+            layer = _Layer(env, spaces, step, samples, rng, layer.drift)
         if step in decoders and reachable[step].any():
             decoded = layer.decoded(decoders[step])
-            confusion = tally((len(own), decoders[step].size), layer.states, decoded)
+            confusion = tally((len(dynamics.start), decoders[step].size), layer.states, decoded)
             confusion = confusion[reachable[step]]
             agreement[step] = float(confusion.max(axis=0).sum() / confusion.sum())
         if policy is not None:
-            taken = layer.choices(policy.rules[step], 0)[0]
-            value += float(own @ (taken * dynamics.mean_rewards[step]).sum(axis=1))
-            own = layer.move(policy.rules[step], 0, own)[0]
+            taken.append(layer.choices(policy.rules[step], 0)[0])
         shared: dict[tuple[int, int], dict[int, np.ndarray]] = {}
         for cover, members in zip(covers[step + 1 :], held[step + 1 :], strict=True):
             for member, before in enumerate(members):
@@ -159,4 +199,29 @@ def audit(
         float((reached.max(axis=0)[counted] / most[counted]).min(initial=1.0))
         for reached, most, counted in zip(occupancy, best, reachable, strict=False)
     ]
-    return Audit(occupancy, alpha, agreement, None if policy is None else value)
+    return Audit(occupancy, alpha, agreement, *_value(env, taken, samples) if policy else (None,))
+
+
+def sharpened(
+    first: Audit,
+    env: BlockMDP,
+    spaces: Spaces,
+    policy: Cover,
+    goal: float | None,
+    rng: np.random.Generator,
+) -> Audit:
+    """``first``, with more samples behind its value while that may lie either side of ``goal``.
+
+    A policy that draws among symbols gets them all, as they cost little.
+    """
+    if first.policy_value is None or not first.value_error:
+        return first
+    entries = _samples(env, spaces, policy.draws) * len(env.dynamics.start) * spaces.width
+    most = _MOST_REPEATS if spaces.symbols else min(_MOST_REPEATS, 4 * _SAMPLED_ENTRIES // entries)
+    values, error = [first.policy_value], first.value_error
+    while len(values) < most and (
+        spaces.symbols or (goal is not None and abs(np.mean(values) - goal) < _CLEAR * error)
+    ):
+        values.append(audit(env, spaces, (), {}, policy, 1.0, rng).policy_value or 0.0)
+        error = first.value_error / len(values) ** 0.5
+    return replace(first, policy_value=float(np.mean(values)), value_error=error)

@@ -1,23 +1,36 @@
 """Evaluating and auditing a trial's policies. Nothing that is found here reaches the learner."""
 
-from collections.abc import Callable, Mapping, Sequence
+import contextlib
+import functools
+import itertools
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 
+from musik import seeding
 from musik.algorithms.interface import Draw, Outcome, Rollout
 from musik.envs.block_mdp import BlockMDP
+from musik.envs.outside import carryover
+from musik.envs.simulator import Simulator
+from musik.envs.source import Form
+from musik.errors import MusikError
 from musik.learning.batch import Batch
-from musik.learning.decoders.forms import Decoder
-from musik.learning.policies import Cover
-from musik.trial.audit import Audit, audit
+from musik.learning.decoders.forms import Decoder, Identity
+from musik.learning.policies import Cover, Situation
+from musik.trial.audit import Audit, audit, sharpened
 from musik.trial.instance import Instance
 from musik.trial.progress import Point
-from musik.trial.verdict import Standard
+from musik.trial.verdict import ALL_ALIKE, FIRST_ROUND, Played, Standard
 
 ENDED = -1
 """The next state of a move that ends its episode."""
+_LOCKS = "comblock", "comblock-distractors"
+# A point of a learning curve starts with a tenth of the episodes used, which is what the learner
+# has played since the last point. With fewer than ten, a curve would be mostly noise.
+_GLANCE_SHARE, _LEAST_GLANCE = 10, 10
+_FEW_STEPS = 1000  # To look for a rare reward of unknown size. Any trial can afford so many.
+_STEPS_AT_ONCE = 2**20  # Each is kept as a row of a few numbers, until its episode is summed.
 
 
 def tally_moves(
@@ -33,8 +46,28 @@ def tally_moves(
     return np.column_stack(np.unique(np.c_[moves, onward], axis=0, return_counts=True))
 
 
+def fail_on_carryover(instance: Instance, simulator: Simulator, policy: Cover) -> None:
+    """Raise if the episodes of ``policy`` depend on what earlier ones left behind."""
+
+    def acting(size: int) -> Iterator[np.ndarray]:
+        members = index = np.zeros(size, np.int64)
+        situation = Situation(instance.rng("act", ("carryover", 0)))
+        for layer in range(instance.horizon):
+            if instance.spaces.mask:
+                situation.allowed = simulator.allowed | ~simulator.running[:, None]
+            actions, index = policy.act(layer, simulator.observations, members, index, situation)
+            yield actions
+
+    if names := carryover.carried_so_far(simulator, instance.spaces, acting):
+        raise MusikError(f"env {instance.source.name}: {carryover.keeps_state(names)}")
+
+
 class Evaluator:
-    """``draws`` keys the evaluation's random numbers, so that no two trials share them."""
+    """``draws`` keys the evaluation's random numbers, so that no two trials share them.
+
+    Attributes:
+        path: The moves that the final policy made between learned states, if they were traced.
+    """
 
     def __init__(
         self,
@@ -51,70 +84,92 @@ class Evaluator:
         self._instance, self._run, self._known = instance, run, known
         self._target, self._cap, self._epsilon, self._draws = target, cap, epsilon, draws
         self._least = least
-        self._played: Batch | None = None
+        self.path: np.ndarray | None = None
 
-    @cached_property
+    @functools.cached_property
     def _env(self) -> BlockMDP | None:
         env = self._known()
         return env if env is not None and env.horizon == self._instance.horizon else None
 
-    @cached_property
+    @functools.cached_property
     def optimum(self) -> float | None:
         """The best expected return, if it is known."""
         if self._env is None or self._instance.reward:
             return None
         return self._env.dynamics.optimal_return()[0]
 
-    @cached_property
+    @functools.cached_property
     def _standard(self) -> Standard:
         known = self._env.dynamics if self._env and self.optimum is not None else None
-        return replace(Standard.of(known, self._target, self._cap), least=self._least)
+        standard = Standard.of(known, self._target, self._instance.source.name in _LOCKS)
+        looking = known is None and self._least == FIRST_ROUND
+        alike = min(_FEW_STEPS // self._instance.horizon, ALL_ALIKE, self._cap) * looking
+        return replace(standard, least=self._least, cap=self._cap, while_alike=alike)
 
     def audit(self, outcome: Outcome) -> Audit | None:
         """The audit, if the dynamics are known."""
         if self._env is None:
             return None
         instance, policy = self._instance, None if self._instance.reward else outcome.policy
-        learned = outcome.covers, outcome.decoders, policy
-        rng = instance.rng("assess", ("audit", 0))
-        return audit(self._env, instance.spaces, *learned, self._epsilon, rng)
+        problem, rng = (self._env, instance.spaces), instance.rng("assess", ("audit", 0))
+        # Only a user's own function may use the global generators.
+        drawing = policy is not None and policy.draws
+        with seeding.seeded(instance.seed) if drawing else contextlib.nullcontext():
+            found = audit(*problem, outcome.covers, outcome.decoders, policy, self._epsilon, rng)
+            return sharpened(found, *problem, policy, self._standard.goal, rng) if policy else found
 
-    def _play(self, policy: Cover, used: int, traced: bool) -> Callable[[int], np.ndarray]:
-        rounds = iter(range(2**31))
+    def _play(
+        self, policy: Cover, used: int, traced: Mapping[int, Decoder]
+    ) -> Callable[[int], Played]:
+        rounds = itertools.count()
+        # Where all copies replay the same episodes, only one copy's differ.
+        most = 1 if self._instance.source.replays else _STEPS_AT_ONCE // self._instance.horizon
 
-        def play(episodes: int) -> np.ndarray:
-            if episodes > 1 and self._instance.source.replays:  # Only one copy's episodes differ.
-                return np.concatenate([play(1) for _ in range(episodes)])
+        def at_once(episodes: int) -> Played:
             number = next(rounds)
-            trace = ("layer", "obs", "next_obs", "next_ended") if traced and not number else ()
-            rollout = Rollout(policy, ("episode", "reward", *trace), steps=0, keep_from=0)
+            rollout = Rollout(policy, ("episode", "reward"), steps=0, keep_from=0)
+            if tracing := bool(traced and not number):
+                fields = *rollout.fields, "layer", "obs", "next_obs", "next_ended"
+                rollout = replace(rollout, fields=fields, decoders=traced)
             batch = self._run(Draw(("evaluate", used, self._draws, number), rollout, episodes))
-            self._played = batch if trace else self._played
-            return np.bincount(batch.episode, batch.reward, episodes)
+            if tracing:
+                states = {layer: Identity(decoder.size) for layer, decoder in traced.items()}
+                rows = (np.flatnonzero(batch.layer == h) for h in range(self._instance.horizon))
+                self.path = np.vstack(
+                    [tally_moves(h, batch, r, states) for h, r in enumerate(rows)]
+                )
+            return Played.of(batch.episode, batch.reward, episodes)
 
-        return play
+        return lambda episodes: Played.join(
+            [at_once(min(most, episodes - first)) for first in range(0, episodes, most)]
+        )
 
-    def _value(self, policy: Cover, audited: Audit | None = None) -> float:
-        audited = audited or self.audit(Outcome(policy=policy))
-        assert audited is not None and audited.policy_value is not None
-        return audited.policy_value
+    def _valuer(self, policy: Cover, audited: Audit | None = None) -> Callable[[], float] | None:
+        """What gives the audited value, where that can be relied on.
+
+        A Block MDP with a ``step`` of its own may depart from its tables.
+        """
+        tables = self.optimum is not None and self._instance.source.form is Form.TABLES
+
+        def value() -> float:
+            found = audited or self.audit(Outcome(policy=policy))
+            assert found is not None and found.policy_value is not None
+            return found.policy_value
+
+        return value if tables and not policy.remembers else None
 
     def on_the_way(self, policy: Cover, used: int, earlier: Sequence[Point]) -> Point:
         """A point of the learning curve. Once one is solved, the later ones are not judged."""
-        standard = Standard() if any(point.solved for point in earlier) else self._standard
-        play = self._play(policy, used, traced=False)
-        return Point(used, *standard.judge(play, lambda: self._value(policy), hasty=True))
+        standard = self._standard
+        if any(point.solved for point in earlier):
+            standard = Standard(possible=standard.possible)
+        glance = min(max(used // _GLANCE_SHARE, _LEAST_GLANCE), FIRST_ROUND)
+        play = self._play(policy, used, traced={})
+        return Point(used, *standard.judge(play, self._valuer(policy), used, glance))
 
-    def at_the_end(self, policy: Cover, used: int, audited: Audit | None, traced: bool) -> Point:
-        """The trial's own verdict. If ``traced``, its first episodes are kept for :meth:`path`."""
+    def at_the_end(
+        self, policy: Cover, used: int, audited: Audit | None, traced: Mapping[int, Decoder]
+    ) -> Point:
+        """The trial's own verdict. The decoders in ``traced``, if any, give :attr:`path`."""
         play = self._play(policy, used, traced)
-        return Point(used, *self._standard.judge(play, lambda: self._value(policy, audited)))
-
-    def path(self, decoders: Mapping[int, Decoder]) -> np.ndarray | None:
-        """The moves that the final policy made between learned states."""
-        if (batch := self._played) is None:
-            return None
-        layers = range(self._instance.horizon)
-        return np.vstack(
-            [tally_moves(h, batch, np.flatnonzero(batch.layer == h), decoders) for h in layers]
-        )
+        return Point(used, *self._standard.judge(play, self._valuer(policy, audited), used))

@@ -88,6 +88,9 @@ class _Episodes:
 
     def _seen(self, live: np.ndarray) -> np.ndarray:
         seen = self.observations[live]  # Indexing copies, as environments reuse buffers.
+        if decoders := self._shard.rollout.decoders:
+            known = self.layer in decoders and len(seen)
+            return decoders[self.layer](seen) if known else np.full(len(seen), -1)
         return packed(seen, self._instance.spaces) if self._shard.rollout.packed else seen
 
     def keep_step(self, actions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

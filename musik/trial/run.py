@@ -6,12 +6,13 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from musik.algorithms.interface import Lab, Outcome, Position
+from musik.envs.source import Form
 from musik.errors import Failure
 from musik.store.checkpoints import TrialSnapshot
 from musik.store.policies import Examples
 from musik.trial.audit import Audit
 from musik.trial.clock import GRACE_SECONDS, Clock, Expired
-from musik.trial.evaluation import Evaluator, tally_moves
+from musik.trial.evaluation import Evaluator, fail_on_carryover, tally_moves
 from musik.trial.instance import Instance
 from musik.trial.jobs import Site
 from musik.trial.lab.dispatcher import Dispatcher, Solved
@@ -103,6 +104,8 @@ def _learn_and_judge(setup: Setup, lab: Dispatcher, site: Site) -> Result:
         epsilon=setup.epsilon,
         draws=setup.draws,
     )
+    simulator, source = site.runner.simulator(setup.instance), setup.instance.source
+    simulator.remembers = source.form in (Form.SINGLE, Form.VECTOR) and not source.renewed
     lab.evaluate, lab.until_solved = evaluator.on_the_way, setup.until_solved
     lab.album = Album(setup.instance) if setup.traced else None
     try:
@@ -113,14 +116,17 @@ def _learn_and_judge(setup: Setup, lab: Dispatcher, site: Site) -> Result:
         lab.end_learning()
     audit = evaluator.audit(outcome)
     if outcome.policy is not None and not judged:
-        point = evaluator.at_the_end(outcome.policy, lab.ledger.used, audit, setup.traced)
+        decoders = outcome.decoders if setup.traced else {}
+        point = evaluator.at_the_end(outcome.policy, lab.ledger.used, audit, decoders)
         lab.ledger.add_point(lab.with_successes(point))
+    if outcome.policy is not None:
+        fail_on_carryover(setup.instance, simulator, outcome.policy)
     examples = _examples(lab, outcome)
     if setup.traced and outcome.graph is None:
         outcome.graph = _graph(lab, outcome)
     return Result(
         outcome=replace(outcome, transitions={}),
-        path=evaluator.path(outcome.decoders),
+        path=evaluator.path,
         examples=examples,
         optimum=evaluator.optimum,
         audit=audit,

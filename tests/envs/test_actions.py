@@ -100,6 +100,11 @@ def test_a_saved_policy_obeys_the_mask(cli, place):
     assert list(returns) == [5, 5]
 
 
+@pytest.mark.parametrize("by", ["flat", "filtered", "silenced", "held", "vector", "processes"])
+def test_a_mask_beneath_wrappers_is_obeyed(cli, by):
+    assert earned(cli(f"{CARDS}hidden_cards --env-arg by={by}")) == 5
+
+
 def test_a_mask_can_be_turned_off_and_the_rows_stay_apart(cli):
     line = f"{CARDS}Cards --env-arg strict=no --out out"
     assert [earned(cli(line)), earned(cli(f"{line} --action-mask off"))] == [5, 6]
@@ -120,7 +125,7 @@ def test_taxis_mask_is_advice_until_it_is_turned_on(cli):
     [
         ("Stuck", 2, "allows no action, in an episode that has not ended"),
         ("Misshapen", 2, "a 0 or a 1 for each of the 3 actions"),
-        ("flat_cards", 0, "a wrapper hides its observation['action_mask']"),
+        ("shifted_cards", 2, "was given an action that its mask forbids"),
         ("Stairs --action-mask on", 0, "no mask was seen to forbid anything"),
     ],
 )

@@ -72,10 +72,6 @@ def test_harmless_habits_get_no_warning(cli, line, best):
     assert "warning: env" not in said
 
 
-def test_what_outlasts_a_reset_gets_a_warning(cli):
-    assert "keeps something between episodes" in run(cli, "Resumes", horizon=2)[1]
-
-
 @pytest.mark.parametrize(
     ("line", "name"),
     [

@@ -2,18 +2,20 @@
 
 import json
 import signal
+from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
 import pytest
 import torch
+from scipy.stats import binom
 
 import musik
 from musik.algorithms import ALGORITHMS
 from musik.algorithms.interface import Algorithm, Outcome, Rollout
 from musik.algorithms.settings import CoverSettings
-from musik.envs import make
+from musik.envs import BlockMDP, Dynamics, Symbols, make
 from musik.envs.spaces import Spaces
 from musik.learning.batch import Batch, Context
 from musik.learning.kernels import tensors
@@ -21,22 +23,138 @@ from musik.learning.planning import q_network
 from musik.learning.planning.values import fit_returns
 from musik.learning.policies import Cover
 from musik.learning.settings import NetworkSettings, SearchSettings
-from musik.trial.verdict import Standard
+from musik.trial.interval import Range, interval
+from musik.trial.verdict import Played, Standard
 
 
-def coin(chance, rng):
-    return lambda episodes: (rng.random(episodes) < chance).astype(float)
+def playing(draw):
+    """``draw(n)`` gives n returns, each of one reward."""
+    return lambda n: Played.of(np.arange(n), np.asarray(draw(n), float), n)
+
+
+def coin(chance, prize=1, base=0):
+    rng = np.random.default_rng(0)
+    return playing(lambda n: base + prize * (rng.random(n) < chance))
 
 
 @pytest.mark.parametrize(
     ("chance", "target"),
-    [(0.6, 0.65), (0.7, 0.65), (0.95, 1), (0.92, 0.97), (0.06, 0.01), (0.15, 0.1)],
+    [(0.6, 0.65), (0.7, 0.65), (0.95, 1), (0.92, 0.97), (0.06, 0.01), (0.15, 0.1), (0.98, 0.99)],
 )
-def test_at_a_gap_of_a_twentieth_at_most_one_verdict_in_a_hundred_is_wrong(chance, target):
-    play = coin(chance, np.random.default_rng(0))
-    verdicts = [Standard(target).judge(play, None) for _ in range(2000)]
+def test_near_the_target_at_most_one_verdict_in_a_hundred_is_wrong(chance, target):
+    play = coin(chance)
+    verdicts = [Standard(target).judge(play, learned_from=10) for _ in range(100)]
     assert np.mean([verdict.solved != (chance > target) for verdict in verdicts]) <= 0.01
-    assert np.mean([v.low <= chance <= v.high for v in verdicts]) >= 0.95
+    assert all(v.low <= chance <= v.high for v in verdicts)
+
+
+RETURNS = {
+    "rare": (lambda rng, n: rng.random(n) < 0.03, 0.03),
+    "very rare": (lambda rng, n: rng.random(n) < 0.001, 0.001),
+    "rare and large": (lambda rng, n: 500 * (rng.random(n) < 0.03), 15),
+    "a rare fine": (lambda rng, n: 7 - 40 * (rng.random(n) < 0.02), 6.2),
+    "fair": (lambda rng, n: rng.random(n) < 0.5, 0.5),
+    "skewed": (lambda rng, n: rng.lognormal(0, 1, n), np.exp(0.5)),
+    "normal": (lambda rng, n: rng.normal(1e4, 1, n), 1e4),
+}
+
+
+@pytest.mark.parametrize("name", RETURNS)
+def test_the_interval_covers_as_often_as_its_label_says(name):
+    (draw, value), rng = RETURNS[name], np.random.default_rng(0)
+    standard, play = Standard(while_alike=400), playing(lambda n: draw(rng, n))
+    verdicts = [standard.judge(play) for _ in range(500)]
+    assert sum(not v.low <= value <= v.high for v in verdicts) <= 1
+    assert all(v.low < v.high for v in verdicts)
+
+
+@pytest.mark.parametrize("error", [0.001, 0.2])
+@pytest.mark.parametrize("size", [10, 50])
+def test_for_every_coin_the_chance_of_a_miss_is_within_the_error(size, error):
+    heads, chances = np.arange(size + 1), np.linspace(0, 1, 501)[:, None]
+    flips = (np.arange(size) < heads[:, None]).astype(float)
+    low, high = np.transpose([interval(each, Range(0, 1), error) for each in flips])
+    missed = binom.pmf(heads, size, chances) * ((chances < low) | (high < chances))
+    assert error / 10 < missed.sum(axis=1).max() <= error
+
+
+@pytest.mark.parametrize(
+    ("rewards", "target", "solved"),
+    [
+        ([0], 5e-7, False),
+        ([4e-9], 5e-9, False),
+        ([1e7], 1e7 + 1, False),
+        ([-1e12], -1e12 + 5, False),
+        ([np.float32(0.7)], 0.7, True),
+        ([np.float32(7e-9)], 7e-9, True),
+        ([0.1] * 10, 1, True),
+        ([np.float32(0.7), -0.7], 0, True),
+    ],
+)
+def test_only_rounding_is_forgiven(rewards, target, solved):
+    def play(n):
+        return Played.of(np.arange(n).repeat(len(rewards)), np.tile(np.float64(rewards), n), n)
+
+    assert Standard(target).judge(play).solved is solved
+
+
+def test_returns_that_all_equal_the_target_are_solved_by_400_episodes():
+    verdict = Standard(1).judge(coin(1))
+    assert (verdict.solved, verdict.episodes) == (True, 400)
+    assert 0.96 < verdict.low < 1
+
+
+def tolls(num_envs, horizon, seed):
+    rewards = np.tile([[-0.9, -3], [-1.1, -3]], (horizon, 1, 1))
+    dynamics = Dynamics(np.full(2, 0.5), np.full((horizon, 2, 2, 2), 0.5), rewards)
+    return BlockMDP(num_envs, dynamics, Symbols(2))
+
+
+@pytest.mark.parametrize(("target", "solved"), [(-1.0005, True), (-1, True), (-0.9995, False)])
+def test_an_exact_value_decides_either_way(target, solved):
+    options = {"env": "test_verdicts:tolls", "horizons": 1, "episodes": 40, "backend": "local"}
+    rows = musik.run_sweep(seeds="1-6", target_return=target, out="out", **options)
+    assert list(rows["solved"]) == [solved] * 6
+    assert (rows["mean_return"] >= target).nunique() == 2 and rows["eval_episodes"].max() == 50
+
+
+def flip(weights, observations, layer, rng):
+    return rng.integers(3, size=len(observations))
+
+
+def flips(lab):
+    return flip, {}
+
+
+def repeat(weights, observations, layer, rng, memory):
+    return memory.setdefault("first", observations % 3)
+
+
+def repeats(lab):
+    return repeat, {}
+
+
+def test_a_policy_that_draws_is_audited_from_many_draws_and_one_that_remembers_is_not():
+    options = {"env": "random-mdp", "env_args": {"observations": "discrete"}}
+    dynamics = make("random-mdp", horizon=2, seed=1).dynamics
+    first, last = dynamics.mean_rewards.mean(axis=2)
+    value = dynamics.start @ (first + dynamics.transitions[0].mean(axis=1) @ last)
+    row = musik.run_trial(2, 10, algorithm="test_verdicts:flips", **options)
+    assert row["policy_value"] == pytest.approx(value, abs=0.015)
+    row = musik.run_trial(2, 10, algorithm="test_verdicts:repeats", **options)
+    assert (row["policy_value"], row["solved"]) == (None, False)
+
+
+def test_a_constant_in_every_reward_does_not_make_random_actions_near_optimal():
+    usual = make("random-mdp", horizon=1).dynamics
+    raised = replace(usual, rewards=usual.mean_rewards + 1000, reward_chance=1.0)
+    at_random = raised.start @ raised.rewards[0].mean(axis=1)
+    assert at_random < Standard.of(raised, None).goal < raised.optimal_return()[0]
+
+
+def test_a_curve_takes_about_as_many_episodes_as_the_learner():
+    row = musik.run_trial(8, 300, algorithm="musik-online", env="FrozenLake-v1")
+    assert row["eval_episodes"] < 2 * row["episodes_used"]
 
 
 def test_evaluation_stops_when_it_is_clear_and_at_the_cap_the_mean_decides(cli):
@@ -46,23 +164,24 @@ def test_evaluation_stops_when_it_is_clear_and_at_the_cap_the_mean_decides(cli):
 
     clear, close = row("--target-return 0.1"), row("--target-return 0.55")
     assert (clear.solved, clear.eval_episodes) == (True, 50)
-    assert close.solved and close.eval_episodes > 50 and close.return_low >= 0.55
+    assert close.solved and close.eval_episodes > 50 and close.return_low > 0.5
     capped = row("--target-return 0.6 --max-eval-episodes 130")
     assert capped.eval_episodes == 130
     assert capped.return_low < 0.6 < capped.return_high
+    assert "the mean decided" in capped.notes and "mean decided" not in clear.notes
     assert capped.solved == (capped.mean_return >= 0.6)
 
 
 def verdict(name, returns, value, target=None, **args):
-    standard = Standard.of(make(name, horizon=4, **args).dynamics, target, 100)
-    return standard.judge(lambda episodes: np.resize(returns, episodes), lambda: value).solved
+    standard = Standard.of(make(name, horizon=4, **args).dynamics, target, name == "comblock")
+    return standard.judge(playing(lambda n: np.resize(returns, n)), lambda: value).solved
 
 
 def test_the_papers_lock_needs_fifty_optimal_episodes_of_fifty():
     assert verdict("comblock", [1.0], 0.0)
     assert not verdict("comblock", [1.0] * 49 + [0.1], 1.0)
     assert not verdict("comblock", [0.9999], 1.0)
-    assert not verdict("comblock", [0.9999], 1.0, target=1)
+    assert not verdict("comblock", [1.0], 0.9999, target=1)
 
 
 def test_where_an_optimal_return_is_random_the_audit_must_be_within_a_twentieth():

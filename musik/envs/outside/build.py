@@ -53,13 +53,18 @@ def takes_horizon(source: EnvSource) -> bool:
 class _InProcess(gymnasium.Wrapper):
     """A copy in a process of its own, which has global generators of its own."""
 
-    def __init__(self, make: Callable[[], gymnasium.Env], seed: int) -> None:
+    def __init__(self, make: Callable[[], gymnasium.Env], seed: int, watched: bool) -> None:
         seeding.seed_globals(seed)
         super().__init__(make())
         kinds.refuse_normalisers(self.env)
         # The checks cannot look into this process, and ask for these.
         self.ancestry = kinds.ancestry(self.unwrapped)
         self.wrapped = kinds.is_wrapped(self.env)
+        if watched:
+            masks.watch(self.env)
+
+    def mask_beneath(self) -> Any:
+        return masks.beneath(self.env)
 
     def reset(self, *, seed: int | None = None, options: Any = None) -> Any:
         if seed is not None:
@@ -74,19 +79,19 @@ class _InProcess(gymnasium.Wrapper):
         return require_fit(self.observation_space, (seen, *rest))
 
 
-def wrapped_in_process(env: Any) -> Callable[[], gymnasium.Env] | None:
-    """What makes a copy, if the copies of ``env`` have wrappers in processes of their own."""
+def made_in_process(env: Any) -> Callable[[], gymnasium.Env] | None:
+    """What makes a copy, if the copies of ``env`` are in processes of their own."""
     inner: Any = env.unwrapped
-    hidden = isinstance(inner, AsyncVectorEnv) and inner.get_attr("wrapped")[0]
-    return inner.env_fns[0] if hidden else None
+    return inner.env_fns[0] if isinstance(inner, AsyncVectorEnv) else None
 
 
 @contextlib.contextmanager
-def _seeding_subprocesses(seed: int) -> Iterator[None]:
+def _in_processes(seed: int, watched: bool) -> Iterator[None]:
     start = AsyncVectorEnv.__init__
 
     def start_seeded(self: AsyncVectorEnv, env_fns: Any, *args: Any, **options: Any) -> None:
-        start(self, [functools.partial(_InProcess, fn, seed) for fn in env_fns], *args, **options)
+        makers = [functools.partial(_InProcess, fn, seed, watched) for fn in env_fns]
+        start(self, makers, *args, **options)
 
     AsyncVectorEnv.__init__ = start_seeded  # type: ignore[method-assign]
     try:
@@ -123,7 +128,8 @@ def build(source: EnvSource, size: int, horizon: int, seed: int) -> gymnasium.En
     if not (takes_any or "seed" in names):  # It still fixes what is drawn while building.
         given.pop("seed", None)
     args |= arguments.copied(given)
-    with seeding.seeded(seed), _seeding_subprocesses(seed), warnings.catch_warnings():
+    watched = source.mask is not None and source.mask.place == masks.BENEATH.place
+    with seeding.seeded(seed), _in_processes(seed, watched), warnings.catch_warnings():
         warnings.simplefilter("ignore")  # Gymnasium would repeat its notices for every copy.
         generators.reseed_module(maker, seed)
         if spec:
@@ -142,6 +148,8 @@ def build(source: EnvSource, size: int, horizon: int, seed: int) -> gymnasium.En
         raise InputError(f"it gave {kinds.not_an_env(env)}")
     if source.detaches:
         _detach(env)
+    if watched:
+        masks.watch(env)
     return env
 
 
@@ -181,7 +189,9 @@ def _examined(source: EnvSource, env: Any, horizon: int, seed: int) -> EnvSource
     """``source`` with what its copy ``env`` shows before a reset. It closes ``env``."""
     try:
         kinds.refuse_normalisers(env)
-        wrapped = kinds.is_wrapped(env) or bool(wrapped_in_process(env))
+        wrapped = kinds.is_wrapped(env)
+        if made_in_process(env):
+            wrapped = wrapped or env.unwrapped.get_attr("wrapped")[0]
         source = dataclasses.replace(source, form=_form(env), wrapped=wrapped)
         source = dataclasses.replace(source, borrowed=_gives_one_object(source, env, horizon, seed))
         return source if source.form is Form.TABLES else _mask(source, env)

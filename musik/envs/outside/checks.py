@@ -1,30 +1,35 @@
 """Trying an environment before it is used. These few episodes never reach a learner."""
 
 import contextlib
+import functools
 import time
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from musik import seeding
 from musik.envs import builtin, public
-from musik.envs.actions import IGNORE_MASK, Mask
-from musik.envs.outside import episodes, generators, masks, sharing, wrappers
-from musik.envs.outside.build import identify
+from musik.envs.actions import Mask
+from musik.envs.outside import carryover, episodes, generators, masks, sharing, wrappers
+from musik.envs.outside.build import identify, made_in_process
 from musik.envs.outside.episodes import Episode, Script
 from musik.envs.outside.kinds import layers_of, time_limit
 from musik.envs.simulator import Simulator
 from musik.envs.source import MAX_COPIES, EnvSource, Form
 from musik.envs.spaces import Spaces
-from musik.errors import MusikError
+from musik.errors import InputError, MusikError
 
 _FIX = "call super().reset(seed=seed), and draw from self.np_random"
 _UNREPEATABLE = (
-    "the same seed and actions gave different episodes, so it keeps something between episodes, or "
-    "ignores its reset seed. A return may count what earlier episodes did, and rows may differ "
-    f"from run to run; make reset restore everything, {_FIX}"
+    "it ignores its reset seed: the same seed and actions gave different episodes, so rows may "
+    "differ from run to run. No variable in Python accounts for that, so it is taken for chance, "
+    f"and not for state that outlasts a reset; {_FIX}"
+)
+_SEEDED_ALIKE = (
+    "every reset seeds {} alike, so each episode has the same draws, and a policy can learn them "
+    f"by heart; {_FIX}"
 )
 _IN_TURN = "so a process runs one episode at a time, which is slower"
 
@@ -87,17 +92,15 @@ def declared(source: EnvSource, horizon: int, seed: int) -> Survey:
         found = Survey(source, spaces, notes=frozenset(simulator.notes))
         for caveat in public.caveats(layers_of(env), horizon):
             found = found.noting(caveat)
-        unmasked = not source.mask and source.action_mask is None
-        if unmasked and (lost := masks.in_observation(layers_of(env)[-1])):
-            found = found.noting(
-                f"a wrapper hides its {lost}, so forbidden actions may be taken; leave that "
-                f"wrapper out, as MusIK takes Dict observations, or {IGNORE_MASK}"
-            )
     if known:
         moves = known.dynamics.transitions
         stationary = all(np.array_equal(layer, moves[0]) for layer in moves)
         found = replace(found, stationary_states=moves.shape[1] * stationary)
     return found.in_turn("every call gives the same object") if source.borrowed else found
+
+
+def _generators(names: list[str]) -> str:
+    return ", ".join(names).replace("._np_random", ".np_random")
 
 
 def _seeded(found: Survey, horizon: int, seed: int, steps: int) -> tuple[Survey, list[Episode]]:
@@ -121,16 +124,19 @@ def _seeded(found: Survey, horizon: int, seed: int, steps: int) -> tuple[Survey,
                 states[lead].append({name: seeding.state_of(g) for name, g in own.items()})
             speed = simulator.steps / (time.perf_counter() - began)
             notes |= simulator.notes
+            alike = carryover.seeded_alike(simulator, found.spaces) if lead else []
 
     same_seed = zip(states[0][1:], states[1], strict=False)
     unseeded = sorted({k for a, b in same_seed for k, v in a.items() if b.get(k) != v})
     if unseeded and not source.reseeds:
-        names = ", ".join(unseeded).replace("._np_random", ".np_random")
+        names = _generators(unseeded)
         warning = f"it ignores its reset seed in {names}, so MusIK seeds that at each reset; {_FIX}"
         return _seeded(replace(found.run_as(reseeds=True), seeds=warning), horizon, seed, steps)
     found = replace(found, notes=frozenset(notes), steps_per_second=speed)
     if not episodes.agree(played[0][1:], played[1][:-1]):
         found = replace(found.run_as(replays=episodes.agree(*played)), seeds=_UNREPEATABLE)
+    elif alike and episodes.agree(played[0][1:], played[0][:-1]):
+        found = replace(found, seeds=_SEEDED_ALIKE.format(_generators(alike)))
     return found, played[0] + played[1]
 
 
@@ -178,10 +184,43 @@ def _masked(found: Survey, mask: Mask, horizon: int, seed: int) -> Survey:
         return replace(found, spaces=simulator.spaces())
 
 
+def _inside(given: Survey, copy: Callable[[], Simulator], scripts: list[Script]) -> Survey:
+    """The experiments that look into a copy. Each has a new one."""
+    source, spaces = given.source, given.spaces
+    with contextlib.closing(copy()) as simulator:  # First, as no episode has left a trace yet.
+        if source.wrapped and source.action_mask is not False:
+            wrappers.guard_masks(simulator.env(), spaces)
+        carried = carryover.carried(simulator, spaces, scripts)
+    if source.wrapped:
+        with contextlib.closing(copy()) as simulator:
+            wrappers.refuse_drift(simulator, spaces, scripts[0])
+    if not carried.decisive:
+        with contextlib.closing(copy()) as simulator:
+            carryover.refuse_restarts(simulator, spaces, scripts[1])
+        return given
+    if not carried.renewable or source.form is Form.PROCESS:
+        raise InputError(carryover.keeps_state(carried.decisive))
+    return given.run_as(renewed=True).noting(
+        f"its reset leaves {carryover.listed(carried.decisive)} as the last episode left it, so "
+        "MusIK builds a new copy for each episode, which is slower; make reset restore that"
+    )
+
+
+def _looked_into(given: Survey, horizon: int, seed: int, scripts: list[Script]) -> Survey:
+    """Nothing reaches into another process, so a copy that would be there is also made here."""
+    copy = functools.partial(Simulator, given.source, horizon, seed)
+    if given.source.form is Form.PROCESS:
+        with contextlib.closing(copy()) as simulator:
+            make = made_in_process(simulator.env())
+        single = replace(given.source, form=Form.SINGLE)
+        with seeding.seeded(seed):
+            _inside(given, functools.partial(Simulator, single, horizon, seed, make), scripts)
+    return _inside(given, copy, scripts)
+
+
 def _experiments(given: Survey, horizon: int, seed: int, steps: int) -> Survey:
     scripts = episodes.scripts(given.spaces, horizon)
-    wrappers.refuse_drift(given.source, given.spaces, horizon, seed, scripts[0])
-    found, played = _seeded(given, horizon, seed, steps)
+    found, played = _seeded(_looked_into(given, horizon, seed, scripts), horizon, seed, steps)
     found, result = _beside_another(found, horizon, seed, scripts)
     if (mask := found.source.mask) and not mask.observed and _hides_mask(played + result.episodes):
         observed = _masked(given, replace(mask, observed=True), horizon, seed)
@@ -205,6 +244,8 @@ def tried(found: Survey, horizon: int, seed: int, steps: int = episodes.SHORT) -
         return _experiments(found, horizon, seed, steps)
     except masks.UnexpectedMask:
         return tried(_masked(found, masks.IN_INFO, horizon, seed), horizon, seed, steps)
+    except wrappers.HiddenMask:
+        return tried(_masked(found, masks.BENEATH, horizon, seed), horizon, seed, steps)
     except Exception as error:
         if "Tensor that requires grad" in str(error) and not found.source.detaches:
             return tried(found.run_as(detaches=True), horizon, seed, steps)

@@ -1,5 +1,6 @@
 """Scripted episodes, for the checks to compare. They never reach a learner."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,7 +19,7 @@ class Script(NamedTuple):
     """A reset's seed, and ``[step, 2]`` actions: for one copy, and for another beside it."""
 
     seed: int
-    actions: np.ndarray
+    actions: Any
 
 
 class Episode(NamedTuple):
@@ -27,12 +28,16 @@ class Episode(NamedTuple):
     Attributes:
         observations: As ``Spaces.exact`` gives them.
         masks: One for each observation at which it acted.
-        mark: Equal for episodes that are alike.
     """
 
     observations: np.ndarray
+    rewards: list[float]
     masks: list[bytes]
-    mark: tuple[Any, ...]
+
+    @property
+    def mark(self) -> tuple[Any, ...]:
+        """Equal for episodes that are alike."""
+        return self.observations.tobytes(), self.rewards, self.masks
 
 
 def agree(one: list[Episode], other: list[Episode]) -> bool:
@@ -60,27 +65,35 @@ def play(
     simulator: Simulator,
     spaces: Spaces,
     script: Script,
-    company: bool = False,
+    size: int = 1,
     keyed: bool = True,
+    *,
+    step_key: int | None = None,
+    seeds_reset: bool = True,
+    started: Callable[[], None] = lambda: None,
 ) -> Episode:
-    """The first copy's episode.
+    """The first of ``size`` episodes.
 
     If ``keyed``, all generators are seeded before each call. The copy then
-    draws the same numbers in ``company`` as alone, even from a generator that both use.
+    draws the same numbers in company as alone, even from a generator that both use.
+    A ``step_key`` takes the place of the script's seed in the steps. ``started`` is called after
+    the reset.
     """
-    size, own = 1 + company, list[Any]()
+    own = list[Any]()
 
     def prepare(step: int) -> None:
         if keyed:
             if step <= 1:  # A reset may replace them.
-                own[:] = generators.find(simulator.copies(1)[0]).values()
-            seeding.seed_globals(key := script.seed + (step << 32))
+                own[:] = generators.find(simulator.copies(size)[0]).values()
+            key = step_key if step and step_key is not None else script.seed
+            seeding.seed_globals(key := key + (step << 32))
             generators.reseed_all(own, key)
 
     masks = []
     with seeding.seeded(script.seed):
         prepare(0)
-        simulator.reset(size, spaces, script.seed)
+        simulator.reset(size, spaces, script.seed if seeds_reset else None)
+        started()
         seen, rewards = [simulator.exact[:1].copy()], []
         for number, actions in enumerate(script.actions, 1):
             masks.append(simulator.allowed[0].tobytes() if spaces.mask else b"")
@@ -90,5 +103,4 @@ def play(
             rewards.append(float(step.rewards[0]))
             if not step.running[0]:
                 break
-    observations = np.concatenate(seen)
-    return Episode(observations, masks, (observations.tobytes(), rewards, masks))
+    return Episode(np.concatenate(seen), rewards, masks)

@@ -1,6 +1,6 @@
 """Finding an environment's action mask, and reading it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from gymnasium import Space
@@ -8,11 +8,12 @@ from gymnasium.spaces import Box, Discrete, MultiBinary
 from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv, VectorEnv
 
 from musik.envs.actions import IGNORE_MASK, MASK_KEYS, Mask
-from musik.envs.outside.kinds import ancestry, layers_of
+from musik.envs.outside.kinds import ancestry, chain_of, layers_of
 from musik.envs.parts import leaves_of
 from musik.errors import InputError
 
 IN_INFO = Mask("info")
+BENEATH = Mask("mask beneath the wrappers")
 PLACES = f"{IN_INFO}, observation['action_mask'] and action_masks()"
 _METHOD = "action_masks"
 # Its documentation offers the mask as advice: every action is legal, and a wrong one is penalised.
@@ -62,6 +63,8 @@ def read(mask: Mask, env: Any, observation: Any, info: Any) -> Any:
     """The mask that goes with a reset's or a step's result, as the environment gives it."""
     if mask.place == "observation":
         return mask.within(observation)
+    if mask.place == BENEATH.place:
+        return beneath(env)
     return in_info(info) if mask.place == "info" else from_method(env)
 
 
@@ -97,8 +100,63 @@ def declared(env: Any) -> Mask | None:
     return Mask(f"{_METHOD}()") if found else None
 
 
+class Watch:
+    """Stands in for a layer's ``reset`` and ``step``, and keeps the mask that the layer gives.
+
+    Attributes:
+        before_step: If set, it is told the layer, its mask and the action that it is about to get.
+    """
+
+    def __init__(self, layer: Any) -> None:
+        self._layer, self._reset, self._step = layer, layer.reset, layer.step
+        own = Mask(f"{_METHOD}()") if _METHOD in dir(layer) else IN_INFO
+        self._place, self._given = in_observation(layer) or own, list[Any]()
+        self.before_step: Callable[[Any, Any, Any], None] | None = None
+        layer.reset, layer.step = self.reset, self.step
+
+    @property
+    def mask(self) -> Any:
+        """As it is now, or None."""
+        return read(self._place, self._layer, *self._given) if self._given else None
+
+    def reset(self, *args: Any, **options: Any) -> Any:
+        return self._kept(self._reset(*args, **options))
+
+    def step(self, action: Any) -> Any:
+        if self.before_step:
+            self.before_step(self._layer, self.mask, action)
+        return self._kept(self._step(action))
+
+    def _kept(self, result: Any) -> Any:
+        """A wrapper may take the mask out of the very dict that it is given."""
+        self._given = [dict(x) if isinstance(x, dict) else x for x in (result[0], result[-1])]
+        return result
+
+
+def watch(env: Any) -> list[Watch]:
+    """Have every layer of ``env``, and of each of its copies, keep its mask for :func:`beneath`."""
+    watches = list[Watch]()
+    for layer in chain_of(env):
+        if isinstance(layer, SyncVectorEnv):
+            return watches + [own for each in layer.envs for own in watch(each)]
+        watches.append(Watch(layer))
+    return watches
+
+
+def beneath(env: Any) -> Any:
+    """The mask of the outermost layer that has one, in an environment that is watched."""
+    for layer in chain_of(env):
+        if isinstance(layer, SyncVectorEnv):
+            return [beneath(each) for each in layer.envs]
+        if (mask := layer.step.__self__.mask) is not None:
+            return mask
+        if isinstance(layer, AsyncVectorEnv):
+            return list(layer.call("mask_beneath"))
+    return None
+
+
 def is_advice(env: Any) -> bool:
     """Whether the mask in its ``info`` forbids nothing."""
-    inner = layers_of(env)[-1]
+    inner = chain_of(env)[-1]
     remote = isinstance(inner, AsyncVectorEnv)
     return _ADVISORY in (inner.get_attr("ancestry")[0] if remote else ancestry(inner))

@@ -86,7 +86,7 @@ def experiment(
         try:
             copies.env(1, 1)
             alone, views = _alone(copies, spaces, scripts, lead=0)
-            beside = [play(copies, spaces, script, company=True) for script in backwards][::-1]
+            beside = [play(copies, spaces, script, size=2) for script in backwards][::-1]
             if any(view != views[0] for view in views):
                 later = _alone(copies, spaces, backwards, lead=1)[1]
                 if variable := _shared_variable(views, later):

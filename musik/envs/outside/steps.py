@@ -105,13 +105,13 @@ def _flags(terminated: Any, truncated: Any, count: int) -> tuple[np.ndarray, np.
 
 def _own_info(info: Mapping[str, Any], row: int) -> dict[str, Any]:
     """One episode's part of a vector's ``info``, in which ``_key`` says who has ``key``."""
-    own = {}
+    own: dict[str, Any] = {}
     for key, values in info.items():
         if f"_{key}" in info and not info[f"_{key}"][row]:
             continue
         if isinstance(values, Mapping):
             own[key] = _own_info(values, row)
-        elif isinstance(values, list | tuple) or getattr(values, "ndim", 0):
+        elif isinstance(values, list | tuple) or getattr(values, "ndim", None):
             own[key] = copy.copy(values[row]) if row < len(values) else None
         else:
             own[key] = values

@@ -1,17 +1,17 @@
-"""Wrappers that change rewards or observations by what they saw in earlier episodes."""
+"""Wrappers that falsify a result: by what they saw in earlier episodes, or by hiding a mask."""
 
 import contextlib
-import dataclasses
 import itertools
 import time
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+import gymnasium
 from gymnasium import ObservationWrapper, RewardWrapper
 from gymnasium.vector import VectorObservationWrapper, VectorRewardWrapper
 
-from musik import seeding
-from musik.envs.outside.build import wrapped_in_process
+from musik.envs.actions import IGNORE_MASK, Actions
+from musik.envs.outside import masks
 from musik.envs.outside.episodes import Script, play
 from musik.envs.outside.kinds import (
     chain_of,
@@ -20,8 +20,8 @@ from musik.envs.outside.kinds import (
     rescaled_rewards,
 )
 from musik.envs.simulator import Simulator
-from musik.envs.source import EnvSource, Form
 from musik.envs.spaces import Spaces
+from musik.errors import InputError
 from musik.usercode import state
 
 # Added to each reward beneath the wrappers, in three plays of one script. Random actions may earn
@@ -91,9 +91,12 @@ def _warm_up(simulator: Simulator, spaces: Spaces, script: Script, layers: list[
             play(simulator, spaces, script, keyed=False)
 
 
-def _refuse_drift(simulator: Simulator, spaces: Spaces, script: Script) -> None:
-    """A wrapper drifts if it has changed between two plays of a script, and returns something else
-    although the layer beneath it returns the same."""
+def refuse_drift(simulator: Simulator, spaces: Spaces, script: Script) -> None:
+    """Refuse any wrapper whose rewards or observations depend on earlier episodes.
+
+    A wrapper drifts if it has changed between two plays of a script, and returns something else
+    although the layer beneath it returns the same.
+    """
     layers = chain_of(simulator.env())
     depth = max((n for n, x in enumerate(layers[:-1]) if not is_passive(x)), default=-1) + 2
     layers = layers[:depth]
@@ -116,19 +119,30 @@ def _refuse_drift(simulator: Simulator, spaces: Spaces, script: Script) -> None:
             raise drifting_observations(wrapper)
 
 
-def refuse_drift(
-    source: EnvSource, spaces: Spaces, horizon: int, seed: int, script: Script
-) -> None:
-    """Refuse any wrapper whose rewards or observations depend on earlier episodes."""
-    if not source.wrapped:
-        return
-    with contextlib.closing(Simulator(source, horizon, seed)) as simulator:
-        _refuse_drift(simulator, spaces, script)
-        make = wrapped_in_process(simulator.env())
-    if make:  # No tap reaches another process, so one copy is made in this one.
-        single = dataclasses.replace(source, form=Form.SINGLE)
-        with (
-            seeding.seeded(seed),
-            contextlib.closing(Simulator(single, horizon, seed, make)) as simulator,
-        ):
-            _refuse_drift(simulator, spaces, script)
+class HiddenMask(InputError):
+    """A layer beneath the outermost gives a mask, and none is obeyed."""
+
+
+def guard_masks(env: Any, spaces: Spaces) -> None:
+    """From now on, ``env`` raises before any of its layers gets an action that it may forbid."""
+
+    def before_step(layer: Any, mask: Any, action: Any) -> None:
+        if mask is None:
+            return
+        if spaces.mask in (None, masks.IN_INFO) and outermost.mask is None:
+            raise HiddenMask(f"a wrapper hides the mask of its {type(layer).__name__}")
+        if isinstance(layer, gymnasium.Env) and spaces.mask and _forbids(layer, mask, action):
+            raise InputError(
+                f"its {type(layer).__name__} was given an action that its mask forbids, as a "
+                "wrapper changes or repeats actions, and not the mask; give that wrapper an "
+                f"action_masks() of its own, or {IGNORE_MASK}"
+            )
+
+    outermost, *inner = masks.watch(env)
+    for each in inner:
+        each.before_step = before_step
+
+
+def _forbids(layer: gymnasium.Env, mask: Any, action: Any) -> bool:
+    listed = Actions.of(layer.action_space)
+    return not listed.allowed([mask])[0, listed.number(action)]
