@@ -1,5 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
+# Stamps: of .venv with what MusIK needs to run, and with the tools for development too.
+RUNNABLE := .venv/.runnable
 VENV := .venv/.installed
 LOWEST := .venv-lowest
 # Packages that `make test-lowest` leaves at their pinned versions, such as torch, which is large.
@@ -11,16 +13,26 @@ PINNED ?=
 help: ## List these targets
 	@grep -hE '^[a-z-]+:.*## ' $(MAKEFILE_LIST) | sed -E 's/:.*## /\t/' | expand -t 20
 
-$(VENV): pyproject.toml requirements.lock
+# Most of pip's time would go on compiling, one file after another, the packages' own tests too.
+INSTALL := $(BIN)/python -m pip install --quiet --no-compile
+COMPILE := $(BIN)/python -W ignore -m compileall -qq -j 0 -x '/tests?/' .venv/lib || true
+
+$(RUNNABLE): pyproject.toml requirements.lock
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "MusIK needs Python 3.11 or later: make PYTHON=python3.11")'
 	$(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet -r requirements.lock
-	$(BIN)/python -m pip install --quiet --no-deps --editable .
+	$(INSTALL) -r requirements.lock
+	$(INSTALL) --no-deps --editable .
+	$(COMPILE)
 	touch $@
 
-install: $(VENV) ## Set up .venv with the pinned packages
+$(VENV): $(RUNNABLE) requirements-dev.lock
+	$(INSTALL) -c requirements.lock -r requirements-dev.lock
+	$(COMPILE)
+	touch $@
 
-demo: $(VENV) ## Run a small sweep on Ray and draw its figure
+install: $(VENV) ## Set up .venv with the pinned packages, the tools for development included
+
+demo: $(RUNNABLE) ## Run a small sweep on Ray and draw its figure
 	$(BIN)/musik sweep sweeps/demo.toml --out runs/demo
 	$(BIN)/musik report runs/demo
 
@@ -96,9 +108,7 @@ publish: $(VENV) ## Redraw the README's figure from analysis/results
 benchmark: $(VENV) ## Measure speed, as ratios; use a quiet machine
 	for name in kernels scaling parallel driver cluster report baselines rounds; do $(BIN)/python benchmarks/$$name.py || exit; done
 
-lock: $(VENV) ## Write the versions in .venv to requirements.lock
-	{ head -n 1 requirements.lock; $(BIN)/python -m pip freeze --exclude-editable \
-		| sed 's/+cpu$$//' | grep -viE '^(nvidia-|cuda-|triton)'; } > requirements.lock.new
-	mv requirements.lock.new requirements.lock
+lock: $(VENV) ## Write the versions in .venv to requirements.lock and requirements-dev.lock
+	$(BIN)/python .ci/lock.py
 
 include cluster/targets.mk
