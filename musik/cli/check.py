@@ -108,10 +108,12 @@ def check(horizon: str | None, seed: str | None, **flags: Any) -> str:
     problem = parsing.integer("seed", seed or 1, 0, MAX_SEED)
     (case,) = sweep_spec({"horizons": layers, "episodes": 1}, flags).cases
     with redaction.hiding(redaction.secrets_in(case.env_args[0])):
-        return redaction.scrub(_checked(case, layers, problem, _repeated(seed=seed, **flags)))
+        return redaction.scrub(
+            _checked(case, layers, bool(horizon), problem, _repeated(seed=seed, **flags))
+        )
 
 
-def _checked(case: Case, layers: int, problem: int, typed: list[str]) -> str:
+def _checked(case: Case, layers: int, given: bool, problem: int, typed: list[str]) -> str:
     source = as_asked(case, EnvSource.find(case.envs[0], case.env_args[0]))
     try:
         declared = checks.declared(source, layers, problem)
@@ -127,7 +129,7 @@ def _checked(case: Case, layers: int, problem: int, typed: list[str]) -> str:
                 else []
             )
             speed, notes = _speed(simulator, found), found.notes | simulator.notes
-            advised, why = _horizon(simulator, found)
+            advised, why = (layers, "as given") if given else _horizon(simulator, found)
     except Exception as error:
         raise InputError(f"env {source.name}: {describe(error)}") from None
     if advised > MAX_HORIZON:

@@ -115,3 +115,18 @@ def test_the_grid_shows_what_is_carried_and_the_mission():
     assert all(view in env.observation_space for view in views)
     plain = public.minigrid("MiniGrid-Fetch-5x5-N2-v0", seed=1, image_only=True).reset()[0]
     np.testing.assert_equal(plain, views[0][:-1])
+
+
+def test_check_keeps_a_horizon_that_is_given(cli):
+    said = cli(f"check {LAKE} --horizon 17").out
+    assert "17: as given" in said and "--horizon 17 " in said
+
+
+def test_the_agents_view_of_a_grid_is_partial_and_laid_out_anew():
+    def starts(**args):
+        env = public.minigrid("MiniGrid-DoorKey-8x8-v0", 1, view="agent", **args)
+        return [env.reset(seed=seed)[0] for seed in range(6)]
+
+    assert {each.shape for each in starts()} == {(7, 7, 3)}
+    assert len({each.tobytes() for each in starts()}) > 3
+    assert len({each.tobytes() for each in starts(new_layouts=False)}) == 1
