@@ -43,6 +43,7 @@ SCHEMAS = {
             ("problem_version", _TEXT),
             ("algorithm_version", _TEXT),
             ("steps", _INT),
+            ("return_std", _FLOAT),
             ("success_rate", _FLOAT),
             ("states_visited", _INT),
             ("state_purity", _FLOAT),
@@ -78,6 +79,7 @@ SCHEMAS = {
             ("return_high", _FLOAT),
             ("solved", pa.bool_()),
             ("env_steps", _INT),
+            ("return_std", _FLOAT),
             ("success_rate", _FLOAT),
             ("states_visited", _INT),
         ]
@@ -89,10 +91,10 @@ _ADDED_LATER = {
     "trials": (
         *("return_low", "return_high", "diagnosis"),
         *("notes", "problem_version", "algorithm_version"),
-        *("steps", "success_rate", "states_visited", "state_purity"),
+        *("steps", "return_std", "success_rate", "states_visited", "state_purity"),
         *("stage", "search", "candidate", "score", "area"),
     ),
-    "curves": ("env_steps", "success_rate", "states_visited"),
+    "curves": ("env_steps", "return_std", "success_rate", "states_visited"),
 }
 _FORMERLY = {"stage": "report"}  # Any other column that a file lacks is null.
 

@@ -22,7 +22,9 @@ def _mean_return(row: Row) -> str:
     """With its interval, if returns vary by enough to show. Rows of format 1 have none."""
     text = f"mean return {row['mean_return']:.4g}"
     low, high = row["return_low"], row["return_high"]
-    if low is None or f"{low:.4g}" == f"{high:.4g}" or math.isclose(low, high, abs_tol=1e-12):
+    if low is None or row["return_std"] == 0:
+        return text
+    if f"{low:.4g}" == f"{high:.4g}" or math.isclose(low, high, abs_tol=1e-12):
         return text
     return f"{text} ({CONFIDENCE:.1%} interval {low:.4g} to {high:.4g})"
 

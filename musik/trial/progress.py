@@ -65,6 +65,7 @@ class Point:
     return_low: float
     return_high: float
     solved: bool | None
+    return_std: float | None = None
     env_steps: int = 0
     success_rate: float | None = None
     states_visited: int | None = None

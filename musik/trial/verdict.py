@@ -25,13 +25,14 @@ _STRAYING = 0.02  # The paper's rule, too, lets about one episode in 50 go wrong
 
 
 class Verdict(NamedTuple):
-    """The mean return over ``episodes``, an interval for the true value, and the decision."""
+    """The mean return, an interval for the true value, the decision, and the returns' spread."""
 
     episodes: int
     mean: float
     low: float
     high: float
     solved: bool | None
+    std: float
 
 
 class Played(NamedTuple):
@@ -184,4 +185,5 @@ class Standard:
             if enough and (not sequential or self._is_clear(played, stopping)):
                 break
             played = Played.join([played, play(following - count)])
-        return Verdict(count, mean, *self._interval(played, error), solved)
+        std = 0.0 if played.alike else float(played.returns.std())
+        return Verdict(count, mean, *self._interval(played, error), solved, std)
