@@ -6,7 +6,12 @@ from functools import cache
 
 VERSION = "0.3.0"
 _ALWAYS = ("musik", "numpy", "scipy", "torch", "gymnasium", "ray")
-_EXTRAS = ("bsuite", "minigrid", "stable_baselines3")  # Listed only where they are installed.
+_EXTRAS = (
+    "bsuite",
+    "minigrid",
+    "sb3_contrib",
+    "stable_baselines3",
+)  # Listed only where they are installed.
 
 
 def version_probe() -> Callable[[], dict[str, str]]:

@@ -95,6 +95,18 @@ class Resident:
     args: tuple[Any, ...]
 
 
+class LabEnv(gymnasium.Env):
+    """What :meth:`Lab.make_env` gives.
+
+    Attributes:
+        raw: As it was asked for.
+        hides_layer: The problem is known to change with the layer, and not to show which it is.
+    """
+
+    raw = False
+    hides_layer = False
+
+
 class Fit(Generic[T]):
     """The arguments of :meth:`Lab.fit`, for :meth:`Lab.fit_all`."""
 
@@ -177,7 +189,7 @@ class Lab(Protocol):
     def log(self, values: Mapping[str, float]) -> None:
         """Record named numbers that come from no fit, such as losses, in the ``metrics`` table."""
 
-    def make_env(self, raw: bool = False) -> gymnasium.Env:
+    def make_env(self, raw: bool = False) -> LabEnv:
         """An environment that charges each episode to the budget at its first step.
 
         With ``raw``, its observations and their space are the problem's own.

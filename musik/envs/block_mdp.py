@@ -10,7 +10,7 @@ from gymnasium.spaces import Discrete
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
-from musik.envs.emissions import Emission
+from musik.envs.emissions import Emission, Symbols
 from musik.errors import InputError
 
 PRECISION = 1e-12  # Relative, of dynamic programming in float64.
@@ -117,6 +117,19 @@ class BlockMDP(VectorEnv):
         self.states = np.zeros(num_envs, np.int64)
         self._layer: int | None = None
         self._drift: Any = None
+
+    @property
+    def shows_layer(self) -> bool:
+        """Whether its observations may depend on the layer."""
+        return not (
+            isinstance(self.emission, Symbols) or getattr(self.emission, "stationary", False)
+        )
+
+    @cached_property
+    def timeless(self) -> bool:
+        """Whether all layers are alike, so that the horizon is a mere time limit."""
+        tables = self.dynamics.transitions, self.dynamics.mean_rewards
+        return not self.shows_layer and all(np.array_equal(x, t[0]) for t in tables for x in t)
 
     # Batched spaces hold two arrays the size of a batch, and rollouts never need them.
     @cached_property

@@ -3,25 +3,24 @@
 import json
 import subprocess
 import sys
-from dataclasses import replace
 
-import gymnasium
 import numpy as np
 import pytest
 import torch
 import worlds
-from stable_baselines3 import DQN, PPO
+from gymnasium.spaces import Box, Dict, Discrete, MultiDiscrete
 from support import assert_same_results
 
 import musik
-from musik.algorithms.baselines import loop, networks
+from musik import records
 from musik.algorithms.baselines.inputs import Inputs
-from musik.algorithms.baselines.policy import AgentNetwork, AgentRule
+from musik.algorithms.baselines.networks import Features, Standardiser
 from musik.algorithms.baselines.rnd import Distillation
-from musik.algorithms.baselines.settings import RndSettings
+from musik.algorithms.baselines.settings import PpoSettings, RndSettings
+from musik.algorithms.sb3.stages import View
+from musik.algorithms.sb3.tracing import traced
+from musik.envs.public import minigrid
 from musik.envs.spaces import Spaces
-from musik.learning.policies import Cover
-from musik.trial.audit import audit
 
 PPO_QUICK = {"n_envs": 4, "n_steps": 8, "batch_size": 32, "n_epochs": 4, "learning_rate": 0.01}
 QUICK = {
@@ -30,7 +29,11 @@ QUICK = {
     "dqn": {"train_freq": 2, "learning_starts": 20, "target_update_interval": 20}
     | {"learning_rate": 0.01, "exploration_fraction": 0.5},
 }
-BYTES = 1 / 255
+LOSSES = {"ppo": ("policy", "value", "entropy"), "ppo-rnd": ("policy", "rnd")}
+
+
+def weights(folder):
+    return list(records.arrays_in(musik.load_policy(folder)._cover.rules[0]))
 
 
 def trial(algorithm, horizon, episodes, changes=(), **options):
@@ -73,90 +76,113 @@ def test_every_step_is_counted_and_a_seed_repeats(tmp_path):
     row = trial("ppo-rnd", 3, 30, **options, out=tmp_path / "first")
     assert worlds.count(tmp_path / "ledger", "step") == row["env_steps"] + 3 * row["eval_episodes"]
     trial("ppo-rnd", 3, 30, **options, out=tmp_path / "second")
-    first, second = (musik.load_policy(tmp_path / name) for name in ("first", "second"))
-    np.testing.assert_equal(*(policy._cover.rules[0].network.dense for policy in (first, second)))
+    np.testing.assert_equal(weights(tmp_path / "first"), weights(tmp_path / "second"))
 
 
-@pytest.mark.parametrize("kind", [PPO, DQN])
+def features(space, rows, layers=0):
+    """The inputs of this space, and what the dense layers get of ``rows`` once they are known."""
+    spaces = Spaces.of(space, Discrete(2))
+    encoded = spaces.narrow(spaces.exact_each(rows))
+    inputs = Inputs.of(spaces, layers, View(spaces, False)(encoded, 0, {})[0])
+    network, packed = Features(inputs), inputs(encoded, 0, {})
+    Standardiser(inputs, [network]).observe(packed)
+    return inputs, network, torch.tensor(packed).float()
+
+
 @pytest.mark.parametrize(
-    ("spaces", "picture"),
+    ("space", "pictures"),
     [
-        (Spaces(5, symbols=7), None),
-        (Spaces(5, shape=(4, 3)), None),
-        (Spaces(5, shape=(9, 8, 3), scale=BYTES), None),
-        (Spaces(5, shape=(65, 50, 3), scale=BYTES), (3, 32, 25)),
-        (Spaces(5, shape=(2, 21, 24)), (2, 21, 24)),
-        (Spaces(5, shape=(28, 28), scale=BYTES), (1, 28, 28)),
+        (Box(0, 255, (9, 8, 3), np.uint8), []),
+        (Box(0, 255, (65, 50, 3), np.uint8), [(1, 65, 50, 3)]),
+        (Box(0, 255, (4, 30, 33, 3), np.uint8), [(4, 30, 33, 3)]),
+        (Box(0, 255, (4, 3, 30, 20), np.uint8), [(12, 30, 20, 1)]),
+        (Box(0, 255, (84, 84, 24), np.uint8), [(1, 84, 84, 24)]),
+        (Box(0, 1, (28, 28)), [(1, 28, 28, 1)]),
+        (Box(0, 255, (2, 21, 24)), [(2, 21, 24, 1)]),
+        (Dict(a=Discrete(3), b=Box(0, 255, (20, 20, 3), np.uint8)), [(1, 20, 20, 3)]),
+        (MultiDiscrete([10, 10, 10]), []),
     ],
 )
-def test_the_saved_arrays_compute_what_the_librarys_network_does(kind, spaces, picture):
-    inputs, rng = Inputs.of(spaces, 3, "always"), np.random.default_rng(0)
-    assert inputs.picture == picture
-    env = gymnasium.make("CartPole-v1").unwrapped
-    env.observation_space, env.action_space = inputs.space(), gymnasium.spaces.Discrete(5)
-    extractor = {"features_extractor_kwargs": {"inputs": inputs}}
-    extractor["features_extractor_class"] = networks.Extractor
-    size = {"buffer_size": 1} if kind is DQN else {"n_steps": 64}
-    model = kind("MlpPolicy", env, policy_kwargs=extractor, seed=0, device="cpu", **size)
-    rows = rng.integers(7, size=9) if spaces.symbols else rng.random((9, spaces.width), np.float32)
-    packed = torch.as_tensor(inputs.packed(rows, 2))
-    ours = networks.snapshot(model, inputs).scores(rows, 2)
-    if kind is DQN:
-        theirs = model.q_net(packed)
-    else:
-        theirs = model.policy.get_distribution(packed).distribution.logits
-        ours = torch.tensor(ours).log_softmax(dim=1)
-    np.testing.assert_allclose(ours, theirs.detach(), atol=1e-5)
-    assert np.ptp(theirs.detach().numpy(), axis=0).min() > 1e-4
+def test_every_form_of_picture_gets_convolutions_which_the_saved_policy_repeats(space, pictures):
+    space.seed(0)
+    inputs, network, rows = features(space, [space.sample() for _ in range(5)], layers=3)
+    assert [x.picture for x in inputs.pieces if x.rows_axis is not None] == pictures
+    program, theirs = traced(network, "it", rows.numpy(), torch.device("cpu"))
+    np.testing.assert_allclose(program(rows.numpy()), theirs, atol=1e-5)
+    assert theirs.shape == (5, inputs.features) and 0.1 < np.abs(theirs).max() < 3
 
 
-def test_a_picture_is_shrunk_by_averaging_and_codes_are_not_scaled():
-    pictures = np.random.default_rng(0).integers(256, size=(2, 64, 64, 3))
-    inputs = Inputs.of(Spaces(2, shape=(64, 64, 3), scale=BYTES), 3, "auto")
-    means = pictures.reshape(2, 32, 2, 32, 2, 3).mean(axis=(2, 4)).transpose(0, 3, 1, 2)
-    packed = inputs.packed(np.float32(pictures * BYTES).reshape(2, -1), 0)
-    np.testing.assert_allclose(packed, means.reshape(2, -1), atol=0.51)
-    small = replace(inputs, shape=(9, 8, 3))
-    scales = [
-        each.fitted_to(np.array([x * BYTES])).scale for each in (small, inputs) for x in (15, 99)
-    ]
-    assert scales == [1, BYTES, BYTES, BYTES]
+def test_a_grid_that_marks_one_cell_is_no_picture():
+    assert features(Box(0, 1, (20, 20)), [np.eye(1, 400).reshape(20, 20)])[0].features == 400
 
 
-def test_an_audit_runs_a_network_once_where_neither_it_nor_the_problem_shows_the_layer(monkeypatch):
-    env = musik.envs.make("courier", horizon=8, side=2, stops=1, noise=3.0, distractors=0)
-    spaces = Spaces.of(env.single_observation_space, env.single_action_space)
-    weights = np.random.default_rng(0).normal(size=(spaces.actions, spaces.width))
-    network = AgentNetwork(Inputs.of(spaces, 8, "auto"), (), ((weights, weights[:, 0]),), "relu")
-    act, calls = AgentRule.act, []
-    monkeypatch.setattr(AgentRule, "act", lambda *args: (calls.append(1), act(*args))[1])
-    shared, apart = (
-        audit(env, spaces, [], {}, policy, 0.05, np.random.default_rng(0)).policy_value
-        for policy in (network.greedy(8), Cover(tuple(AgentRule(network, h) for h in range(8))))
-    )
-    assert shared == apart > 0
-    assert len(calls) == 1 + 8
+@pytest.mark.parametrize("side", [3, 25])
+@pytest.mark.parametrize("dtype", [np.uint8, np.int64])
+@pytest.mark.parametrize("unit", [1, 100])
+@pytest.mark.parametrize("in_dict", [False, True])
+def test_whole_numbers_stay_apart_and_small_whatever_their_range(side, dtype, unit, in_dict):
+    space, rng = Box(0, 255, (side, side), dtype), np.random.default_rng(0)
+    rows = [np.zeros((side, side), dtype), *unit * rng.integers(3, size=(63, side, side))]
+    if in_dict:
+        space, rows = Dict(a=space, b=Box(0, 1)), [{"a": x, "b": np.zeros(1)} for x in rows]
+    _, network, packed = features(space, rows)
+    seen = ((packed - network.shift) * network.scale)[:, : side**2]
+    assert seen.std(0).min() > 0.5 and seen.abs().max() < 2
 
 
-def test_dqn_explores_less_as_episodes_are_spent(monkeypatch):
-    rates, start = {}, loop._Notes._on_rollout_start
+def test_minigrids_codes_leave_the_first_layer_unsaturated():
+    env = minigrid("MiniGrid-DoorKey-5x5-v0", 0, new_layouts=True)
+    _, network, rows = features(env.observation_space, [env.reset(seed=n)[0] for n in range(50)])
+    torch.manual_seed(0)
+    weights = torch.nn.init.orthogonal_(torch.empty(64, rows.shape[1]), 2**0.5)  # As PPO's.
+    assert ((rows @ weights.T).abs() > 2).float().mean() > 0.5
+    assert ((network(rows) @ weights.T).abs() > 2).float().mean() < 0.05
 
-    def noting(self):
-        rates[self._lab.remaining] = self.model.exploration_rate
-        start(self)
 
-    monkeypatch.setattr(loop._Notes, "_on_rollout_start", noting)
-    trial("dqn", 2, 40, {"exploration_final_eps": 0, "learning_starts": 99}, env="habits:Cue")
-    assert [rates[left] for left in (30, 20, 5)] == pytest.approx([0.5, 0, 0])
+def endings(lab):
+    env, flags = lab.make_env(), (False, False)
+    env.reset()
+    while not any(flags):
+        flags = env.step(0)[2:4]
+    lab.log({"terminated": flags[0], "hides_layer": env.hides_layer})
+    return draw, {}
+
+
+def draw(weights, observations, layer, rng):
+    return np.zeros(len(observations), int)
+
+
+@pytest.mark.parametrize(
+    ("env", "args", "terminated", "hides_layer"),
+    [
+        ("maze", {"side": 2}, 0, 0),
+        ("courier", {"side": 2, "stops": 1}, 0, 0),
+        ("comblock", {}, 1, 0),
+        ("comblock", {"observations": "discrete"}, 1, 1),
+        ("FrozenLake-v1", {"is_slippery": False}, 0, 0),
+    ],
+)
+def test_an_agent_has_the_layer_or_bootstraps_at_the_horizon(env, args, terminated, hides_layer):
+    musik.run_trial(6, 1, algorithm=endings, env=env, env_args=args, out="out")
+    logged = musik.load_metrics("out").set_index("name")["value"]
+    assert (logged["terminated"], logged["hides_layer"]) == (terminated, hides_layer)
+
+
+@pytest.mark.parametrize("algorithm", QUICK)
+def test_each_takes_a_budget_of_steps_and_logs_its_losses(algorithm):
+    row = trial(algorithm, 3, None, env="habits:Cue", steps=200, out="out")
+    assert 200 - 4 < row["env_steps"] <= 200
+    wanted = {"loss/step"} | {f"loss/step/{name}" for name in LOSSES.get(algorithm, ())}
+    assert wanted <= set(musik.load_metrics("out")["name"])
 
 
 def test_the_bonus_fades_for_what_is_seen_often():
     torch.manual_seed(0)
-    inputs = Inputs.of(Spaces(2, symbols=6), 1, "never")
+    inputs = Inputs(Spaces(2, symbols=6), 0)
     distillation = Distillation(inputs, RndSettings(n_epochs=4), "cpu")
     for _ in range(10):
-        distillation.surprise(inputs.packed(np.arange(64) % 5, 0))
-    *familiar, new = distillation.surprise(inputs.packed(np.arange(6), 0))
+        distillation.surprise(inputs(np.arange(64) % 5, 0, {}))
+    *familiar, new = distillation.surprise(inputs(np.arange(6), 0, {}))
     assert new > 10 * max(familiar)
 
 
@@ -177,6 +203,15 @@ def test_a_run_too_short_for_the_defaults_says_so(cli):
 def test_bad_settings_are_refused(cli, flags, message):
     result = cli(f"run --horizon 3 --episodes 9 --algorithm {flags}")
     assert result.status == 2 and message in result.err
+
+
+def test_the_memory_check_counts_the_network_and_allocates_nothing():
+    def memory(spaces, **changes):
+        return PpoSettings(n_steps=2, **changes).network_bytes(spaces, 3, 3)
+
+    assert memory(Spaces(2, shape=(400, 400)), width=4096) > 4 * 4 * 400 * 400 * 4096
+    assert memory(Spaces(2, shape=(4,)), width=4096, depth=16) > 4 * 4 * 15 * 4096**2
+    assert memory(Spaces(2, symbols=10**12)) > 10**15 > 10**6 > memory(Spaces(2, shape=(4,)))
 
 
 def test_without_the_extra_only_training_is_refused(cli):

@@ -77,11 +77,17 @@ def test_a_block_mdp_of_ones_own_is_audited(cli):
 
 
 def test_a_plain_loop_and_a_librarys_agent_become_plug_ins(cli):
-    for name, code in zip(("loop", "a2c"), blocks("own-algorithm.md", "python"), strict=False):
+    for name, code in zip(("agent", "loop"), blocks("own-algorithm.md", "python"), strict=False):
         Path(f"{name}.py").write_text(code)
-    loop, a2c = (cli("", *words) for words in commands("own-algorithm.md")[:2])
-    assert "mean return 1, solved, 1,000 episodes" in loop.out
-    assert a2c.status == 0 and "30 episodes" in a2c.out
+    agent, loop = (cli("", *words) for words in commands("own-algorithm.md")[:2])
+    assert ": mean return 1" in loop.out and ", solved, 1,000 episodes" in loop.out
+    assert agent.status == 0 and "mean return" in agent.out
+
+
+def test_a_model_behind_wrappers_is_saved_with_them(cli):
+    Path("stacked.py").write_text(*blocks("stable-baselines3.md", "python"))
+    assert cli("", *commands("stable-baselines3.md")[0]).status == 0
+    assert musik.load_policy("runs/stacked")._cover.remembers
 
 
 @pytest.mark.ray

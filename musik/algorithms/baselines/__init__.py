@@ -3,7 +3,6 @@
 Only training needs that library. Settings can be listed, and saved policies run, without it.
 """
 
-from musik.algorithms.baselines import inputs, policy  # noqa: F401 (it registers its records)
 from musik.algorithms.baselines.settings import (
     AgentSettings,
     DqnSettings,
@@ -22,8 +21,8 @@ def _learn(lab: Lab, settings: AgentSettings) -> Outcome:
 
 def _memory(settings: AgentSettings, horizon: int, episodes: int, spaces: Spaces) -> int:
     """Its buffer, which keeps an observation and the next for each step."""
-    each = inputs.Inputs.of(spaces, horizon, settings.see_layer).space().low.nbytes
-    return settings.kept_steps(horizon * episodes) * (2 * each + 32)
+    inputs = settings.largest_inputs(spaces, horizon)
+    return settings.kept_steps(horizon * episodes) * (2 * inputs.width * inputs.dtype.itemsize + 32)
 
 
 def _algorithm(defaults: AgentSettings) -> Algorithm:
@@ -32,6 +31,8 @@ def _algorithm(defaults: AgentSettings) -> Algorithm:
         {"tuned": defaults},
         datasets=lambda *_: 0,
         memory=_memory,
+        revision=lambda _: 2,
+        takes_steps=True,
         extra=("baselines", "stable-baselines3"),
     )
 

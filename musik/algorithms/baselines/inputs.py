@@ -1,108 +1,135 @@
 """What a baseline's network is given of an observation, in training and in a saved policy alike."""
 
+import itertools
 import math
-from dataclasses import dataclass, replace
-from functools import cached_property, reduce
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 from gymnasium.spaces import Box
 
+from musik.algorithms.sb3.stages import Stage, one_hot
+from musik.envs.parts import Part
 from musik.envs.spaces import Spaces
 from musik.records import record
 
-_LEAST_SIDE, _MOST_SIDE = 20, 48  # Of a picture, as the convolutions get it.
-_MOST_CHANNELS = 16
-_MOST_CODE = 31
+_LEAST_SIDE = 20  # Of a picture. Two convolutions leave a smaller one under five cells a side.
+_SIDE_SEEN = 24  # The first convolution strides so as to leave at most about this many.
+CHANNELS = 16
 
 
-@record("agent-inputs")
-@dataclass(frozen=True)
-class Inputs:
-    """A buffer keeps each observation :meth:`packed`, and a network reads it :meth:`unpacked`.
+class Piece(NamedTuple):
+    """The ``columns`` of a row that hold one array of the observation.
 
     Attributes:
-        symbols, shape: Of an observation, as in ``Spaces``.
-        layers: The horizon if the network sees the layer, one-hot; otherwise 0.
-        in_bytes: Whether the entries are bytes over 255. They are then packed as bytes.
-        scale: The factor from a packed entry to the network's input.
+        rows_axis: For a picture, the axis of its rows. Its columns come next, and all other axes,
+            such as colours and stacked frames, are channels.
     """
 
-    symbols: int
-    shape: tuple[int, ...]
+    columns: slice
+    part: Part
+    rows_axis: int | None
+
+    @property
+    def picture(self) -> tuple[int, int, int, int]:
+        """A picture's shape, as channels before, rows, columns and channels after."""
+        axis, shape = self.rows_axis or 0, self.part.shape
+        return math.prod(shape[:axis]), shape[axis], shape[axis + 1], math.prod(shape[axis + 2 :])
+
+    @property
+    def stride(self) -> int:
+        """Of a picture's first convolution, whose kernel is twice as wide."""
+        return max(math.ceil(max(self.picture[1:3]) / _SIDE_SEEN), 2)
+
+    @property
+    def features(self) -> int:
+        """How many numbers it gives to the dense layers."""
+        if self.rows_axis is None:
+            return self.part.width
+        return CHANNELS * math.prod(
+            -(-((n - 2) // self.stride + 1) // 2) for n in self.picture[1:3]
+        )
+
+    @property
+    def standardised(self) -> bool:
+        """A picture or an array of whole numbers, whose declared range says little of its size."""
+        whole = np.dtype(self.part.dtype).kind != "f" and not self.part.sizes
+        return whole or self.rows_axis is not None
+
+
+def _rows_axis(part: Part) -> int | None:
+    sides = [min(pair) for pair in itertools.pairwise(part.shape)]
+    return int(np.argmax(sides)) if sides and max(sides) >= _LEAST_SIDE and not part.sizes else None
+
+
+@record("baseline-inputs")
+@dataclass(frozen=True)
+class Inputs(Stage):
+    """An observation as one row, with bytes as bytes and each discrete entry one-hot.
+
+    Attributes:
+        layers: The horizon if the network sees the layer, one-hot; otherwise 0.
+        table: The observation is a grid that marks one cell, such as DeepSea's, and no picture.
+    """
+
+    spaces: Spaces
     layers: int
-    in_bytes: bool
-    scale: float
+    table: bool = False
 
     @classmethod
-    def of(cls, spaces: Spaces, horizon: int, see_layer: str) -> "Inputs":
-        """A symbol cannot show the layer as a richer observation can, so ``auto`` adds it."""
-        seen = see_layer == "always" or (see_layer == "auto" and spaces.symbols > 0)
-        return cls(spaces.symbols, spaces.shape, horizon * seen, spaces.scale != 1, spaces.scale)
+    def of(cls, spaces: Spaces, layers: int, first: np.ndarray) -> "Inputs":
+        """``first`` is an observation at the start of an episode."""
+        marks = first.ndim == 2 and first.sum() == first.max() == np.count_nonzero(first) == 1
+        return cls(spaces, layers, bool(marks))
 
-    def fitted_to(self, first: np.ndarray) -> "Inputs":
-        """A small array of small bytes, such as MiniGrid's, holds codes and is not scaled down."""
-        codes = self.in_bytes and not self.picture and 0 < np.rint(255 * first.max()) <= _MOST_CODE
-        return replace(self, scale=1.0) if codes else self
-
-    @cached_property
-    def _axes(self) -> tuple[int, int, int] | None:
-        """Where a picture has its channels, rows and columns, once it has three axes."""
-        if len(self.shape) not in (2, 3) or (len(self.shape) == 2 and not self.in_bytes):
-            return None
-        shape = (*self.shape, 1)[:3]
-        axes = (2, 0, 1) if shape[2] <= shape[0] else (0, 1, 2)
-        channels, *sides = (shape[axis] for axis in axes)
-        return axes if channels <= _MOST_CHANNELS and min(sides) >= _LEAST_SIDE else None
+    @property
+    def reads_layer(self) -> bool:
+        return self.layers > 0
 
     @cached_property
-    def _block(self) -> int:
-        """A picture is shrunk by averaging squares of this side."""
-        sides = sorted(self.shape)[-2:]
-        return min(math.ceil(sides[1] / _MOST_SIDE), sides[0])
-
-    @cached_property
-    def picture(self) -> tuple[int, int, int] | None:
-        """Channels, rows and columns after shrinking, if observations go through convolutions."""
-        if self._axes is None:
-            return None
-        channels, rows, columns = ((*self.shape, 1)[axis] for axis in self._axes)
-        return channels, rows // self._block, columns // self._block
+    def pieces(self) -> list[Piece]:
+        """All of a row but the layer."""
+        spaces, sizes = self.spaces, (self.spaces.symbols,) * bool(self.spaces.symbols)
+        dtype = "float32" if spaces.scale == 1 else "uint8"
+        parts = spaces.parts or (Part((), spaces.shape, dtype, spaces.scale, sizes),)
+        ends = itertools.accumulate(part.width for part in parts)
+        return [
+            Piece(slice(end - part.width, end), part, None if self.table else _rows_axis(part))
+            for part, end in zip(parts, ends, strict=True)
+        ]
 
     @cached_property
     def width(self) -> int:
-        """The network's inputs, apart from the layer's."""
-        return self.symbols or math.prod(self.picture or self.shape)
+        """The length of a row."""
+        return self.pieces[-1].columns.stop + self.layers
+
+    @property
+    def features(self) -> int:
+        """How many numbers reach the dense layers."""
+        return sum(piece.features for piece in self.pieces) + self.layers
+
+    @cached_property
+    def dtype(self) -> np.dtype:
+        """Of a row."""
+        small = all(piece.part.sizes or piece.part.scale != 1 for piece in self.pieces)
+        return np.dtype(np.uint8 if small else np.float32)
 
     def space(self) -> Box:
-        """Of a packed observation: ``width`` entries, then ``layers``."""
-        size, small = (self.width + self.layers,), self.in_bytes or self.symbols
-        return Box(0, 255, size, np.uint8) if small else Box(-np.inf, np.inf, size)
+        """Of a row."""
+        low, high = (0, 255) if self.dtype == np.uint8 else (-np.inf, np.inf)
+        return Box(low, high, (self.width,), self.dtype.type)
 
-    def _shrunk(self, rows: np.ndarray) -> np.ndarray:
-        assert self._axes is not None and self.picture is not None
-        (_, height, width), block = self.picture, self._block
-        pictures = rows.reshape(-1, *(*self.shape, 1)[:3]).transpose(0, *np.add(self._axes, 1))
-        strips = reduce(np.add, (pictures[:, :, i : height * block : block] for i in range(block)))
-        squares = reduce(np.add, (strips[..., i : width * block : block] for i in range(block)))
-        return squares.reshape(len(rows), -1) / block**2
-
-    def packed(self, observations: np.ndarray, layer: int) -> np.ndarray:
-        """A batch of the learners' observations, as members of :meth:`space`."""
-        count = len(observations)
-        if self.symbols:
-            rows = np.zeros((count, self.symbols + self.layers), np.uint8)
-            rows[np.arange(count), observations] = 1
+    def __call__(self, batch: Any, layer: int, memory: dict[str, Any]) -> np.ndarray:
+        rows = np.zeros((len(batch), self.width), self.dtype)
+        if self.spaces.symbols:
+            sizes = tuple(size for piece in self.pieces for size in piece.part.sizes)
+            entries = np.transpose(np.unravel_index(batch, sizes))
+            rows[:, : sum(sizes)] = one_hot(entries, sizes, self.dtype)
         else:
-            rows = self._shrunk(observations) if self.picture else observations.reshape(count, -1)
-            rows = np.rint(255 * rows).astype(np.uint8) if self.in_bytes else rows
-            if self.layers:
-                rows = np.hstack([rows, np.zeros((count, self.layers), rows.dtype)])
+            for columns, part, _ in self.pieces:
+                values = batch.reshape(len(batch), -1)[:, columns]
+                rows[:, columns] = values if part.scale == 1 else np.rint(values / part.scale)
         if layer < self.layers:
-            rows[:, self.width + layer] = 1
-        return rows
-
-    def unpacked(self, packed: np.ndarray) -> np.ndarray:
-        """Float32 rows, as the network reads them."""
-        rows = packed.astype(np.float32)
-        rows[:, : self.width] *= self.scale
+            rows[:, layer - self.layers] = 1
         return rows

@@ -1,70 +1,111 @@
-"""The torch side of a baseline's network: its first layers, and its weights as plain arrays."""
+"""The first layers of a baseline's network: standardising its inputs, and convolutions."""
 
 import numpy as np
 import torch
-from gymnasium.spaces import Space
-from stable_baselines3 import DQN, PPO
-from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
 from torch import nn
 
-from musik.algorithms.baselines.inputs import Inputs
-from musik.algorithms.baselines.policy import KERNEL, PADDING, STRIDE, AgentNetwork, Layers
-from musik.errors import MusikError
+from musik.algorithms.baselines.inputs import CHANNELS, Inputs, Piece
 
-_CHANNELS = 16
+_REFRESH_GROWTH = 1.1  # Statistics are put to use each time that their sample has grown so much.
+
+
+class _Convolutions(nn.Module):
+    def __init__(self, piece: Piece) -> None:
+        super().__init__()
+        before, _, _, after = self.picture = piece.picture
+        self.layers = nn.Sequential(
+            nn.Conv2d(before * after, CHANNELS, 2 * piece.stride, piece.stride, piece.stride - 1),
+            nn.ReLU(),
+            nn.Conv2d(CHANNELS, CHANNELS, 3, 2, 1),
+            nn.ReLU(),
+        )
+
+    def forward(self, rows: torch.Tensor) -> torch.Tensor:
+        before, height, width, after = self.picture
+        pictures = rows.reshape(-1, *self.picture).permute(0, 2, 3, 1, 4)
+        pictures = pictures.reshape(-1, height, width, before * after).permute(0, 3, 1, 2)
+        return self.layers(pictures).flatten(1)  # Channels lie last in memory, which is quicker.
 
 
 class Trunk(nn.Module):
-    """From :meth:`Inputs.unpacked` rows to ``features``: two convolutions, for a picture."""
+    """From rows of :class:`Inputs` to its ``features``: two convolutions for each picture."""
 
     def __init__(self, inputs: Inputs) -> None:
         super().__init__()
-        self.inputs, self.features = inputs, inputs.width + inputs.layers
-        if inputs.picture:
-            self.convolutions = nn.Sequential(
-                nn.Conv2d(inputs.picture[0], _CHANNELS, KERNEL, STRIDE, PADDING),
-                nn.ReLU(),
-                nn.Conv2d(_CHANNELS, _CHANNELS, KERNEL, STRIDE, PADDING),
-                nn.ReLU(),
-            )
-            with torch.no_grad():
-                self.features = self(torch.zeros(1, self.features)).shape[1]
+        self.spans = [piece.columns for piece in inputs.pieces]
+        self.spans += [slice(-inputs.layers, None)] * bool(inputs.layers)
+        self.branches = nn.ModuleDict(
+            {
+                str(number): _Convolutions(piece)
+                for number, piece in enumerate(inputs.pieces)
+                if piece.rows_axis is not None
+            }
+        )
 
     def forward(self, rows: torch.Tensor) -> torch.Tensor:
-        if not (picture := self.inputs.picture):
+        if not self.branches:
             return rows
-        pictures = rows[:, : self.inputs.width].reshape(-1, *picture)
-        features = self.convolutions(pictures.contiguous(memory_format=torch.channels_last))
-        return torch.cat([features.flatten(1), rows[:, self.inputs.width :]], dim=1)
+        parts = [rows[:, span] for span in self.spans]
+        for number, branch in self.branches.items():
+            parts[int(number)] = branch(parts[int(number)])
+        return torch.cat(parts, 1)
 
 
-class Extractor(BaseFeaturesExtractor):
-    """Unpacks observations, which Stable-Baselines3 has made floats, for the :class:`Trunk`."""
+class Features(nn.Module):
+    """The :class:`Trunk`, behind the scaling that a :class:`Standardiser` sets."""
 
-    def __init__(self, space: Space, inputs: Inputs) -> None:
-        trunk = Trunk(inputs)
-        super().__init__(space, trunk.features)
-        self.trunk, self._scaled = trunk, inputs.scale != 1
-        scales = torch.tensor([inputs.scale] * inputs.width + [1.0] * inputs.layers)
-        self.register_buffer("scales", scales, persistent=False)
+    shift: torch.Tensor
+    scale: torch.Tensor
+
+    def __init__(self, inputs: Inputs) -> None:
+        super().__init__()
+        self.trunk, self.scaled = Trunk(inputs), any(x.standardised for x in inputs.pieces)
+        self.register_buffer("shift", torch.zeros(inputs.width))
+        self.register_buffer("scale", torch.ones(inputs.width))
 
     def forward(self, rows: torch.Tensor) -> torch.Tensor:
-        return self.trunk(rows * self.get_buffer("scales") if self._scaled else rows)
+        return self.trunk((rows - self.shift) * self.scale if self.scaled else rows)
 
 
-def _layers(path: list[nn.Module], kind: type[nn.Conv2d | nn.Linear]) -> Layers:
-    found = [each for part in path for each in part.modules() if isinstance(each, kind)]
-    pairs = [[p.numpy(force=True).copy() for p in each.parameters()] for each in found]
-    if not all(np.isfinite(array).all() for pair in pairs for array in pair):
-        raise MusikError("training diverged, to NaN or infinity; lower learning_rate")
-    return tuple((weights, bias) for weights, bias in pairs)
+class Standardiser:
+    """Has networks read (x − mean) / √(variance + 1), by the observations so far.
 
+    Codes that differ by 1 stay apart, and bytes that spread over 0 to 255 shrink. The 1 keeps what
+    has barely varied from being magnified. A picture's pixels share their channel's statistics.
+    """
 
-def snapshot(model: PPO | DQN, inputs: Inputs) -> AgentNetwork:
-    """A copy of the layers that lead to the model's action."""
-    path: list[nn.Module] = [model.q_net] if isinstance(model, DQN) else []
-    if isinstance(model, PPO):
-        policy = model.policy
-        path = [policy.pi_features_extractor, policy.mlp_extractor.policy_net, policy.action_net]
-    activation = "relu" if isinstance(model, DQN) else "tanh"
-    return AgentNetwork(inputs, _layers(path, nn.Conv2d), _layers(path, nn.Linear), activation)
+    def __init__(self, inputs: Inputs, networks: list[nn.Module]) -> None:
+        self._pieces = [piece for piece in inputs.pieces if piece.standardised]
+        self._readers = [x for each in networks for x in each.modules() if isinstance(x, Features)]
+        self._sums, self._seen, self._used = np.zeros((2, inputs.width)), 0, 0
+
+    def observe(self, rows: np.ndarray) -> None:
+        """Count these rows of :class:`Inputs`."""
+        if not self._pieces:
+            return
+        rows = rows.astype(np.float64)
+        self._sums += rows.sum(axis=0), np.einsum("ij,ij->j", rows, rows)
+        self._seen += len(rows)
+        if self._seen >= _REFRESH_GROWTH * self._used:
+            self._used = self._seen
+            for piece in self._pieces:
+                self._refresh(piece)
+
+    def _refresh(self, piece: Piece) -> None:
+        moments = self._sums[:, piece.columns] / self._seen
+        if piece.rows_axis is not None:
+            pictures = moments.reshape(2, *piece.picture)
+            pooled = pictures.mean(axis=(2, 3), keepdims=True)
+            moments = np.broadcast_to(pooled, pictures.shape).reshape(2, -1)
+        mean, square = torch.tensor(moments)
+        for reader in self._readers:
+            reader.shift[piece.columns] = mean
+            reader.scale[piece.columns] = ((square - mean**2).clamp(min=0) + 1).rsqrt()
+
+    def state_dict(self) -> dict[str, object]:
+        """For a snapshot."""
+        return {"_sums": self._sums, "_seen": self._seen, "_used": self._used}
+
+    def load_state_dict(self, state: dict[str, object]) -> None:
+        """From :meth:`state_dict`."""
+        vars(self).update(state)

@@ -11,7 +11,7 @@ import gymnasium
 import numpy as np
 
 from musik import imports, seeding
-from musik.algorithms import interface
+from musik.algorithms import interface, sb3
 from musik.algorithms.own.policy import Act, Arrays, Weights, policy_of, reference_of, shaped
 from musik.arrays import as_array
 from musik.errors import MusikError
@@ -120,7 +120,24 @@ class PluginLab:
         self._shape = self._lab.spaces.shape
         return self._lab.make_env(raw)
 
-    def _policy(self, act: Act, weights: Weights) -> Cover:
+    def train(self, model: T, callback: Any = None) -> T:
+        """Spend the rest of the budget on a model of Stable-Baselines3, and return that model.
+
+        It notes the curve and logs the losses, and the model's schedules follow the budget.
+        ``callback`` is as ``model.learn`` takes it.
+        """
+        if not sb3.is_model(model):
+            raise MusikError(f"lab.train takes a model of Stable-Baselines3, not {model!r:.80}")
+        from musik.algorithms.sb3.training import train
+
+        train(self._lab, model, callback)
+        return model
+
+    def _policy(self, act: Any, weights: Any = None) -> Cover:
+        if sb3.is_model(act):
+            from musik.algorithms.sb3 import models
+
+            return models.policy_of(act, self._lab.spaces).cover(self.horizon)
         return policy_of(act, weights, self.horizon, self.actions, self._shape)
 
     def _position(self, phase: str) -> interface.Position:
@@ -176,8 +193,8 @@ class PluginLab:
             raise MusikError(f'lab.log takes a dict such as {{"loss": 0.5}}, not {values!r:.80}')
         self._lab.log({name: _number(name, value) for name, value in values.items()})
 
-    def note(self, act: Act, weights: Weights) -> None:
-        """Offer the best policy so far for the learning curve."""
+    def note(self, act: Any, weights: Weights | None = None) -> None:
+        """Offer the best policy so far, or a model of Stable-Baselines3, for the learning curve."""
         if self._lab.note_due:
             self._lab.note(self._policy(act, weights))
 
@@ -208,6 +225,11 @@ def learn_with(
     lab, learn = PluginLab(inner), imports.resolve(reference)
     with seeding.seeded(inner.seed), _one_thread():
         policy = learn(lab, **{key: getattr(chosen, key) for key in keys})
+        if sb3.is_model(policy):
+            return interface.Outcome(policy=lab._policy(policy))
     if not (isinstance(policy, tuple) and len(policy) == 2):
-        raise MusikError(f"{reference} must return its final policy, as (act, weights)")
+        raise MusikError(
+            f"{reference} must return its final policy, as (act, weights) or as a model of "
+            "Stable-Baselines3"
+        )
     return interface.Outcome(policy=lab._policy(*policy))

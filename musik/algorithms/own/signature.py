@@ -53,7 +53,9 @@ def _may_note(function: Callable[..., Any], lab: str) -> bool:
         nodes = list(ast.walk(ast.parse(textwrap.dedent(inspect.getsource(function)))))
     except (OSError, SyntaxError):
         return True
-    others = {n.value for n in nodes if isinstance(n, ast.Attribute) and n.attr != "note"}
+    others = {
+        n.value for n in nodes if isinstance(n, ast.Attribute) and n.attr not in ("note", "train")
+    }
     return any(
         isinstance(n, ast.Name) and n.id in (lab, "locals") and n not in others for n in nodes
     )

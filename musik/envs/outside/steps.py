@@ -260,5 +260,6 @@ class Tables(Vector):
     """A :class:`~musik.envs.BlockMDP`, whose steps need no checks and take less time than they."""
 
     def step(self, actions: np.ndarray, running: np.ndarray) -> Moved:
-        observations, *rest, _ = self._env.step(actions)
-        return Moved(self._spaces.exact(observations), *rest)
+        observations, rewards, over, never, _ = self._env.step(actions)
+        flags = (never, over) if getattr(self._env, "timeless", False) else (over, never)
+        return Moved(self._spaces.exact(observations), rewards, *flags)

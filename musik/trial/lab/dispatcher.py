@@ -8,11 +8,10 @@ from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 from weakref import WeakKeyDictionary
 
-import gymnasium
 import numpy as np
 
 from musik import seeding
-from musik.algorithms.interface import Data, Draw, Fit, Position, Resident, Rollout
+from musik.algorithms.interface import Data, Draw, Fit, LabEnv, Position, Resident, Rollout
 from musik.errors import MusikError
 from musik.learning.batch import Batch
 from musik.learning.policies import Cover
@@ -352,7 +351,7 @@ class Dispatcher:
 
     # A learner that steps.
 
-    def make_env(self, raw: bool = False) -> gymnasium.Env:
+    def make_env(self, raw: bool = False) -> LabEnv:
         return self._stepping().make_env(raw)
 
     @property

@@ -17,6 +17,7 @@ import numpy as np
 from gymnasium.spaces import Box, Discrete
 
 from musik import seeding
+from musik.algorithms.interface import LabEnv
 from musik.arrays import as_array
 from musik.envs.simulator import MAX_PROCESSES, Simulator, Step, spaces_of
 from musik.envs.source import MAX_COPIES, Form
@@ -83,6 +84,8 @@ class Stepper:
         self._made += 1
         space = copy.deepcopy(spaces_of(self._own.env())[0]) if raw else None
         self._envs[self._made] = env = BudgetedEnv(self._instance, self, self._made, space)
+        known = self._own.known_mdp()
+        env.raw, env.hides_layer = raw, bool(known and not (known.timeless or known.shows_layer))
         return env
 
     def _check_process(self) -> None:
@@ -197,7 +200,7 @@ class Stepper:
         return self._notes()
 
 
-class BudgetedEnv(gymnasium.Env, Unsaved):
+class BudgetedEnv(LabEnv, Unsaved):
     """What ``lab.make_env()`` gives. It passes on nothing of the problem's ``info`` but a mask."""
 
     action_space: Discrete
