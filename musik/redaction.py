@@ -122,9 +122,10 @@ def _replaced(name: object, value: Any, hide: Callable[[Any], str]) -> Any:
         return hide(value)
     if isinstance(value, Mapping):
         return {key: _replaced(key, item, hide) for key, item in value.items()}
-    if isinstance(value, list | tuple):  # A header's name, or a flag, stands before its value.
-        names = [x if isinstance(x, str) and re.fullmatch(r"[\w-]+", x) else "" for x in value]
-        names = [x if len(value) == 2 or x.startswith("-") else "" for x in names]
+    if isinstance(value, list | tuple):
+        # A flag stands before its value, as does a name in a list of pairs, such as headers.
+        before = r"[\w-]+" if name == "" and len(value) == 2 else r"-[\w-]+"
+        names = [x if isinstance(x, str) and re.fullmatch(before, x) else "" for x in value]
         items = (_replaced(*pair, hide) for pair in zip(["", *names], value, strict=False))
         return list(items) if isinstance(value, list) else tuple(items)
     return _in_text(value, hide) if isinstance(value, str) else value

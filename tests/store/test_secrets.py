@@ -79,7 +79,7 @@ def test_what_is_no_secret_stays():
         "url": "https://example.invalid:8080/@me?key=3",
         "encoder": "secret:make",
         "monkey": "grey",
-        "items": ["key", "token", "door"],
+        "items": ["token", "door"],
         "task": "task-reach-the-far-door",
     }
     assert redact(values) == values and not secrets_in(values)

@@ -1,0 +1,78 @@
+"""From the declarations: each key of each built-in algorithm changes what is learned, or is refused."""
+
+import dataclasses
+import hashlib
+import itertools
+
+import pytest
+
+import musik
+from musik import records
+from musik.algorithms import ALGORITHMS
+from musik.settings import offered
+from musik.store.policies import read_saved
+
+# A setting of a fallback acts only where that runs, so each key is tried in several trials.
+_DESCENT = {"clustering": False, "gradient": "always", "search_steps": 12, "restarts": 2}
+_NETWORK = {"planner": "psdp-network", "planner_updates": 4, "planner_hidden": 8, "batch_size": 64}
+_LOCK = {"horizon": 3, "episodes": 600, "env_args": {"actions": 3, "noise": 0.3}}
+_SYMBOLS = {"horizon": 3, "episodes": 600, "env_args": {"actions": 3, "observations": "discrete"}}
+_COVERS = [
+    _LOCK,
+    _LOCK | {"set": {"clustering": False, "gradient": "never"}},
+    _LOCK | {"set": _DESCENT},
+    _LOCK | {"set": _DESCENT | {"closed_form": False, "warm_starts": False, "polish": False}},
+    _LOCK | {"set": _NETWORK},
+]
+_HEADS = _LOCK | {"set": _NETWORK | {"model": "network", "updates": 4, "hidden": 8}}
+TRIALS = {
+    "musik-comp": [*_COVERS, _HEADS],
+    "musik": _COVERS,
+    "homer": _COVERS,
+    "musik-tab": [_SYMBOLS, _SYMBOLS | {"set": _NETWORK}],
+    "briee": [_LOCK | {"set": {"round_steps": 4}}],
+}
+
+
+def others(field, value):
+    """Values that are far from ``value``, and no dearer."""
+    about = field.metadata
+    if isinstance(value, bool) or about["choices"]:
+        return [x for x in about["choices"] or (True, False) if x != value]
+    low, high = about["low"], about["high"]
+    return [type(value)(min(max(x, low), high)) for x in (value / 20, 4 * value or 1, 20 * value)]
+
+
+def learned(folder, name, trial, **changed):
+    """A digest of the weights and the audit, or None if it is refused."""
+    try:
+        given = trial | {"set": trial.get("set", {}) | changed}
+        row = musik.run_trial(algorithm=name, out=folder, **given)
+    except musik.InputError:
+        return None
+    assert row["status"] == "ok", row["error"]
+    saved = read_saved(folder, row["trial_id"])[1]
+    arrays = records.arrays_in([saved[key] for key in ("policy", "covers", "decoders")])
+    digest = hashlib.sha256(b"".join(array.tobytes() for array in arrays)).hexdigest()
+    return digest, row["min_alpha"], row["episodes_used"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", TRIALS)
+def test_each_key_acts_in_some_trial_or_is_always_refused(name, tmp_path):
+    defaults, folders = ALGORITHMS[name].presets["tuned"], map(str, itertools.count())
+    trials = [(each, learned(next(folders), name, each)) for each in TRIALS[name]]
+    idle = []
+    for field in dataclasses.fields(defaults):
+        outcomes = (
+            learned(next(folders), name, trial, **{field.name: value}) not in (None, before)
+            for trial, before in trials
+            for value in others(
+                field, trial.get("set", {}).get(field.name, getattr(defaults, field.name))
+            )
+        )
+        if field.name not in offered(defaults):
+            assert learned("refused", name, trials[0][0], **{field.name: field.default}) is None
+        elif not any(outcomes):
+            idle.append(field.name)
+    assert not idle
