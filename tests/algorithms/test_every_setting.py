@@ -1,10 +1,11 @@
-"""From the declarations: each key of each built-in algorithm changes what is learned, or is refused."""
+"""From the declarations: each key of a built-in algorithm changes what it learns, or is refused."""
 
 import dataclasses
 import hashlib
 import itertools
 
 import pytest
+from support import results
 
 import musik
 from musik import records
@@ -16,7 +17,8 @@ from musik.store.policies import read_saved
 _DESCENT = {"clustering": False, "gradient": "always", "search_steps": 12, "restarts": 2}
 _NETWORK = {"planner": "psdp-network", "planner_updates": 4, "planner_hidden": 8, "batch_size": 64}
 _LOCK = {"horizon": 3, "episodes": 600, "env_args": {"actions": 3, "noise": 0.3}}
-_SYMBOLS = {"horizon": 3, "episodes": 600, "env_args": {"actions": 3, "observations": "discrete"}}
+_DISCRETE = {"env_args": {"actions": 3, "observations": "discrete"}}
+_SYMBOLS = _LOCK | _DISCRETE
 _COVERS = [
     _LOCK,
     _LOCK | {"set": {"clustering": False, "gradient": "never"}},
@@ -24,13 +26,14 @@ _COVERS = [
     _LOCK | {"set": _DESCENT | {"closed_form": False, "warm_starts": False, "polish": False}},
     _LOCK | {"set": _NETWORK},
 ]
+_UNEVEN = {"horizon": 3, "episodes": 900, "env": "random-mdp"}
 _HEADS = _LOCK | {"set": _NETWORK | {"model": "network", "updates": 4, "hidden": 8}}
 TRIALS = {
-    "musik-comp": [*_COVERS, _HEADS],
+    "musik-comp": [*_COVERS, _HEADS, _UNEVEN | {"set": _DESCENT | {"closed_form": False}}],
     "musik": _COVERS,
     "homer": _COVERS,
-    "musik-tab": [_SYMBOLS, _SYMBOLS | {"set": _NETWORK}],
-    "briee": [_LOCK | {"set": {"round_steps": 4}}],
+    "musik-tab": [_SYMBOLS, _SYMBOLS | {"set": _NETWORK}, _UNEVEN | _DISCRETE],
+    "briee": [_LOCK | {"episodes": 1500, "target_return": 0.2}, _UNEVEN],
 }
 
 
@@ -54,7 +57,7 @@ def learned(folder, name, trial, **changed):
     saved = read_saved(folder, row["trial_id"])[1]
     arrays = records.arrays_in([saved[key] for key in ("policy", "covers", "decoders")])
     digest = hashlib.sha256(b"".join(array.tobytes() for array in arrays)).hexdigest()
-    return digest, row["min_alpha"], row["episodes_used"]
+    return digest, results(folder, "layers")[["loss", "alpha", "decoder_agreement"]].to_csv()
 
 
 @pytest.mark.slow
