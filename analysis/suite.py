@@ -91,6 +91,7 @@ def _store(name: str, new: pd.DataFrame, cells: pd.DataFrame) -> None:
         old = pd.read_parquet(path)
         replaced = pd.MultiIndex.from_frame(old[CELL]).isin(pd.MultiIndex.from_frame(cells[CELL]))
         new = pd.concat([old[~replaced], new])
+    new.attrs = {}  # They name the folder that the rows came from.
     with atomic(path) as file:
         new.sort_values(CELL, kind="stable").to_parquet(file, index=False, compression="zstd")
 

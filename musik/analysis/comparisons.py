@@ -30,13 +30,12 @@ def success_lines(trials: pd.DataFrame) -> pd.DataFrame:
             own = seeds[name, horizon]
             needed = own["episodes"][np.isfinite(own["episodes"])]
             budgets = tables.thinned(
-                np.r_[own["fewest_tried"].min(), needed, part["episodes"].max()]
+                np.r_[own["fewest_tried"].min(), needed, part["allowed"].max()]
             )
             found = tables.solved_within(own, budgets)
         else:
-            budgets, which, count = np.unique(
-                part["episodes"], return_inverse=True, return_counts=True
-            )
+            _, which, count = np.unique(part["episodes"], return_inverse=True, return_counts=True)
+            budgets = np.bincount(which, part["allowed"]) / count
             rate = np.bincount(which, part["success"]) / count
             found = np.vstack([rate, intervals.rate_interval(rate, count)])
         more = name in cumulative, part["failed"].sum()

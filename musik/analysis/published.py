@@ -6,13 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from matplotlib.axes import Axes
+from matplotlib.artist import Artist
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 
+import musik
 from musik import shipped
-from musik.analysis import figures, tables, versions
-from musik.analysis.figures.style import GREY
-from musik.analysis.series import describe_trials, label_series
+from musik.analysis import tables
+from musik.analysis.figures.fonts import rendered
+from musik.analysis.rows import versions
+from musik.analysis.rows.series import describe_trials, label_series
 from musik.analysis.slopes import fit_slope
 from musik.errors import InputError
 from musik.store.files import atomic
@@ -32,12 +35,7 @@ _PANELS = {
     "tuned": Panel("Tuned recipes", "tuned", "comblock"),
     "distractors": Panel("Tuned, with 16 distractor bits", "tuned", "comblock-distractors"),
 }
-# Where MusIK and HOMER tie, dashes and a smaller dot let both be seen.
-_LOOKS = {
-    "musik-comp": ("MusIK", figures.PALETTE[0], "-", 7),
-    "homer": ("HOMER", figures.PALETTE[1], "--", 3.5),
-    "briee": ("BRIEE", figures.PALETTE[2], "-", 5),
-}
+_NAMES = {"musik-comp": "MusIK", "homer": "HOMER", "briee": "BRIEE"}
 CURVES = {
     "musik-comp-paper": ("paper", "paper-short", "paper-more-planning"),
     "homer-paper": ("homer-paper",),
@@ -104,11 +102,11 @@ def _recipe(config: str) -> str:
 
 def measured_in(folder: Path) -> dict[str, Measured]:
     """A folder's newest versions by curve. What is not exactly one of the curves is refused."""
-    trials = tables.load_trials(folder).sort_values(["horizon", "seed", "episodes"])
+    trials = Store.open(folder).frame("trials").sort_values(["horizon", "seed", "episodes"])
     if trials.empty:
         raise InputError(f"{folder} has no finished trials yet")
     trials = trials.loc[describe_trials(trials, versions.times(Store(folder), trials), False).index]
-    curves, measured = tables.iterative(tables.load_curves(folder)), {}
+    curves, measured = tables.iterative(Store(folder).frame("curves")), {}
     for name, rows in trials.groupby(trials.apply(_name, axis=1)):
         recipes = rows.assign(config=rows["config"].map(_recipe))
         pooled = label_series(recipes, by_planning=False).nunique() > 1
@@ -134,57 +132,44 @@ def summary(measured: dict[str, Measured]) -> pd.DataFrame:
     return pd.concat(parts, ignore_index=True)
 
 
-def _label(name: str, rows: pd.DataFrame) -> str:
-    if not rows["solved"].any():
-        return f"{name}: no seed solved"
-    row = rows.iloc[0]
-    slope = f" {row['slope']:.2f}" * pd.notna(row["slope"])
-    interval = f" ({row['slope_low']:.2f}–{row['slope_high']:.2f})" * pd.notna(row["slope_low"])
-    return name + slope + interval
-
-
-def _draw_panel(ax: Axes, table: pd.DataFrame, panel: str) -> None:
-    figures.quiet(ax).set(xlabel="Horizon H")
-    ax.set_title(_PANELS[panel].title, fontsize=11, loc="left")
-    lines = [
-        figures.draw_median(ax, rows, colour, _label(name, rows), dashes, dot)
-        for algorithm, (name, colour, dashes, dot) in _LOOKS.items()
-        if len(rows := table[table["series"] == f"{algorithm}-{panel}"])
-    ]
-    ends = np.array([table["horizon"].min(), table["horizon"].max()])
-    ax.plot(ends, _FLOOR * ends, ":", color=GREY, lw=1.2)
-    ax.text(ends[1], _FLOOR * ends[1] / 4, f"floor of {_FLOOR}·H", color=GREY, ha="right", va="top")
-    ax.legend(
-        handles=lines,
-        title="Slope" + " (95% interval)" * bool(table["slope_low"].notna().any()),
-        alignment="left",
-        loc="upper left",
-        frameon=False,
-        borderaxespad=0.1,
+def draw(measured: dict[str, Measured]) -> Figure:
+    """Each panel that has a curve. It uses only what any user has."""
+    panels = {
+        name: [f"{a}-{name}" for a in _NAMES if f"{a}-{name}" in measured] for name in _PANELS
+    }
+    panels = {name: curves for name, curves in panels.items() if curves}
+    figure, key = Figure(figsize=(10, 5.2), layout="constrained"), dict[str, Artist]()
+    axes = figure.subplots(1, len(panels), sharex=True, sharey=True, squeeze=False)[0]
+    for ax, (panel, names) in zip(axes, panels.items(), strict=True):
+        trials = pd.concat(measured[name].trials for name in names)
+        points = [own for name in names if (own := measured[name].curves) is not None]
+        drawn = [algorithm for algorithm in _NAMES if algorithm in set(trials["algorithm"])]
+        musik.plot_horizon_scaling(
+            trials.assign(method=trials["algorithm"]),  # Whatever its precision and planning.
+            curves=pd.concat(points) if points else None,
+            ax=ax,
+            rename={algorithm: _NAMES[algorithm] for algorithm in drawn},
+            order=drawn,
+            slopes=True,
+        )
+        handles, labels = ax.get_legend_handles_labels()
+        ax.legend(handles=handles[: len(drawn)], loc="upper left", frameon=False, borderaxespad=0.1)
+        key |= dict(zip(labels[len(drawn) :], handles[len(drawn) :], strict=True))
+        ax.set_title(_PANELS[panel].title, fontsize=11, loc="left")
+        ax.label_outer()
+    every = pd.concat(own.trials for own in measured.values())
+    ticks = np.unique(every["horizon"])
+    for ax in axes:
+        ax.plot(ticks, _FLOOR * ticks, ":", color="grey", lw=1.2)
+        below = ticks[-1], _FLOOR * ticks[-1] / 4
+        ax.text(*below, f"floor of {_FLOOR}·H", color="grey", ha="right", va="top")
+    axes[0].set_xticks(ticks, map(str, ticks))
+    axes[0].set(
+        xlim=(ticks[0] / 1.2, ticks[-1] * 1.2), ylabel="Episodes to an optimal policy, on CombLock"
     )
-
-
-def draw(table: pd.DataFrame) -> Figure:
-    """From a :func:`summary`, each panel that has a curve."""
-    figure = Figure(figsize=(10, 5.2), layout="constrained")
-    table = table[table["seeds"] > 0]
-    panels = [name for name in _PANELS if table["series"].str.endswith(f"-{name}").any()]
-    axes = figure.subplots(1, max(len(panels), 1), sharex=True, sharey=True, squeeze=False)[0]
-    for ax, panel in zip(axes, panels, strict=False):
-        _draw_panel(ax, table, panel)
-    axes[0].set_ylabel(f"{figures.EPISODES}, on CombLock")
-    if len(table):
-        figures.scaling_axes(axes[0], table["horizon"])
-        axes[0].set_ylim(top=_HEADROOM * table["median"].max())
-    entries = figures.key(table)
-    figure.legend(
-        handles=entries,
-        loc="outside lower center",
-        ncols=min(len(entries), 3),
-        frameon=False,
-        columnspacing=1.2,
-        handletextpad=0.4,
-    )
+    axes[0].set_ylim(_FLOOR * ticks[0] / 2, _HEADROOM * every["episodes"].max())
+    axes[0].yaxis.set_major_locator(LogLocator())
+    figure.legend(handles=list(key.values()), loc="outside lower center", ncols=3, frameon=False)
     return figure
 
 
@@ -192,6 +177,6 @@ def figure_files(stem: str, fresh: dict[str, Measured]) -> dict[str, bytes]:
     """The PNG, PDF and CSV, with ``fresh`` curves in place of the published ones."""
     if not (measured := load() | fresh):
         raise InputError(f"there are no published curves in {shipped.folder('analysis/results')}")
-    figure = draw(table := summary(measured))
-    images = {f"{stem}.{kind}": figures.rendered(figure, kind) for kind in ("png", "pdf")}
+    figure, table = draw(measured), summary(measured)
+    images = {f"{stem}.{kind}": rendered(figure, kind) for kind in ("png", "pdf")}
     return images | {f"{stem}.csv": table.to_csv(index=False).encode()}

@@ -1,20 +1,32 @@
-"""Final returns and learning curves, over seeds. Each function takes the trials of ``Results``."""
+"""Final returns over seeds. Each function takes the trials of ``Results``."""
 
 import numpy as np
 import pandas as pd
 
 from musik.analysis import intervals, tables
+from musik.analysis.rows.naming import apart_from
+from musik.analysis.rows.series import joined
+from musik.errors import InputError
 
-_NAMES = ["problem", "method", "series", "algorithm", "preset", "env", "horizon"]
-_ORDER = ["setup", "horizon", "method"]
+MEASURES = {
+    "success_rate": "Success rate",
+    "states_visited": "States visited",
+    "state_purity": "State purity",
+}
+"""What a trial may have beside its return."""
+NAMES = ["problem", "method", "series", "algorithm", "preset", "env", "horizon"]
+LINE = ["setup", "horizon", "method"]
 
 
-def _ended(trials: pd.DataFrame) -> pd.DataFrame:
-    """Those that have a return or failed. The rest are reward-free."""
-    rows = trials.assign(
-        selected=tables.selected(trials), mean_return=trials["mean_return"].mask(trials["failed"])
-    )
-    return rows[rows["failed"] | rows["mean_return"].notna()]
+def ended(trials: pd.DataFrame, y: str = "mean_return") -> pd.DataFrame:
+    """Those that have a ``y``, which takes the place of ``mean_return``, or that failed to."""
+    values = trials[y].astype(float).mask(trials["failed"])
+    missed = trials["failed"]
+    if y != "mean_return":  # Only where it was to be had.
+        missed = missed & values.notna().groupby(trials["series"]).transform("any")
+    rows = trials.assign(mean_return=values, in_steps=trials["steps"] == trials["episodes"])
+    rows = rows[missed | values.notna()]
+    return rows.assign(selected=tables.selected(rows))
 
 
 def problems(trials: pd.DataFrame) -> pd.DataFrame:
@@ -22,15 +34,15 @@ def problems(trials: pd.DataFrame) -> pd.DataFrame:
 
     The optimum is the mean over seeds. A target is given only if no trial has another.
     """
-    rows = _ended(trials).sort_values([*_ORDER[:2], "failed"])
+    rows = ended(trials).sort_values([*LINE[:2], "failed"])
     optima = rows.drop_duplicates(["problem", "seed"]).groupby("problem", sort=False)
     targets = rows.groupby("problem")["target"]
     found = optima["optimal_return"].mean().to_frame("optimum")
     return found.assign(target=targets.first().where(targets.nunique() == 1))
 
 
-def final_returns(trials: pd.DataFrame) -> pd.DataFrame:
-    """A row per series, horizon and budget that has a return or a failure.
+def final_returns(trials: pd.DataFrame, y: str = "mean_return") -> pd.DataFrame:
+    """A row per series, horizon and budget that has a return, or another ``y``, or a failure.
 
     Columns:
         seeds, failed: Those that have a return, and those whose trial failed.
@@ -40,13 +52,20 @@ def final_returns(trials: pd.DataFrame) -> pd.DataFrame:
         eval_low, eval_high: For a single seed, its evaluation's own interval.
         eval_is_student: That interval is an earlier release's, which may miss more than it says.
         judged, solved: How many of the seeds.
+        in_steps: The budget in ``episodes`` is one of steps.
         common: Whether the budget has at least half as many seeds as its series' fullest.
     """
     more = {"unsettled": ("unsettled", "sum")} if "unsettled" in trials else {}
-    ended = _ended(trials).assign(student=lambda rows: rows["problem_version"].isna())
-    groups = ended.sort_values("seed").groupby([*_ORDER, "episodes"])
+    rows = ended(trials, y).assign(student=lambda rows: rows["problem_version"].isna())
+    told = rows[rows["told"]]  # By a user's own column of methods.
+    if len(twice := told[told.duplicated([*LINE, "episodes", "seed"])]):
+        method, problem, seed = twice.iloc[0][["method", "problem", "seed"]]
+        raise InputError(
+            f"{method} has seed {seed} twice on {problem}; give each method its own name"
+        )
+    groups = rows.sort_values("seed").groupby([*LINE, "episodes"])
     table = groups.agg(
-        **{name: (name, "first") for name in _NAMES if name not in _ORDER},
+        **{name: (name, "first") for name in NAMES if name not in LINE},
         seeds=("mean_return", "count"),
         mean_return=("mean_return", "mean"),
         std=("mean_return", "std"),
@@ -59,6 +78,7 @@ def final_returns(trials: pd.DataFrame) -> pd.DataFrame:
         **more,
         finished_return=("mean_return", "mean"),
         eval_is_student=("student", "first"),
+        in_steps=("in_steps", "first"),
         selected=("selected", "any"),
     ).reset_index()
     each = (intervals.mean_interval(values.to_numpy(float)) for _, values in groups["mean_return"])
@@ -68,10 +88,20 @@ def final_returns(trials: pd.DataFrame) -> pd.DataFrame:
     table.insert(after, "low", ends[:, 0])
     ran = table["seeds"] + table["failed"]
     table.loc[table["failed"] > 0, ["mean_return", "std"]] = np.nan
-    table.loc[ran > 1, ["eval_low", "eval_high"]] = np.nan
+    table.loc[(ran > 1) | (y != "mean_return"), ["eval_low", "eval_high"]] = np.nan
     table["eval_is_student"] &= table["eval_low"].notna()
-    table["common"] = 2 * ran >= ran.groupby([table[key] for key in _ORDER]).transform("max")
-    return table[list(dict.fromkeys([*_NAMES, *table.columns.drop("setup")]))]
+    table["common"] = 2 * ran >= ran.groupby([table[key] for key in LINE]).transform("max")
+    return table[list(dict.fromkeys([*NAMES, *table.columns.drop("setup")]))]
+
+
+def final_measures(trials: pd.DataFrame) -> pd.DataFrame:
+    """The :func:`headline` of each ``measure`` that some trial has."""
+    parts = [
+        headline(final_returns(trials, name)).assign(measure=name)
+        for name in MEASURES
+        if trials[name].notna().any()
+    ]
+    return pd.concat(parts, ignore_index=True) if parts else pd.DataFrame()
 
 
 def headline(table: pd.DataFrame) -> pd.DataFrame:
@@ -84,62 +114,32 @@ def headline(table: pd.DataFrame) -> pd.DataFrame:
     return table[table.index.isin(common.index[shown]) | (table["failed"] > 0)]
 
 
-def _points(ended: pd.DataFrame, curves: pd.DataFrame) -> pd.DataFrame:
-    """Each seed's returns, which are NaN where it failed, with its largest ``budget``."""
-    seed = [*_ORDER, "seed"]
-    ended = ended.sort_values("episodes").assign(noted=False)
-    ended["budget"] = ended.groupby(seed)["episodes"].transform("max")
-    longest = ended[~ended["failed"]].drop_duplicates(seed, keep="last")
-    noted = longest.drop(columns=["mean_return", "episodes_used"]).merge(
-        curves[["trial_id", "episodes_used", "mean_return"]]
-    )
-    followed = noted.groupby(seed, as_index=False).agg(covered=("episodes", "max"))
-    rest = ended.merge(followed, how="left").fillna({"covered": -1})
-    rest = rest[rest["episodes"] > rest["covered"]]
-    # Where others were evaluated on the way, a run that failed is missed all along the way.
-    lost = rest[rest["failed"]].merge(followed[_ORDER].drop_duplicates())
-    lost = lost.assign(episodes=lost["covered"].astype(int) + 1, noted=True, selected=True)
-    noted = noted.assign(episodes=noted["episodes_used"], noted=True, selected=False)
-    columns = [*seed, "episodes", "mean_return", "budget", "noted", "selected"]
-    return pd.concat([part[columns] for part in (noted, lost, rest)])
+def against(trials: pd.DataFrame, finals: pd.DataFrame, x: str) -> pd.DataFrame:
+    """Each method's ``finals`` on each problem at its largest common budget, with the column ``x``.
 
-
-def _line(points: pd.DataFrame) -> list[tuple[float, ...]]:
-    """From one line's :func:`_points`, in order of episodes."""
-    seeds, used, earned, budget = (
-        points[name].to_numpy(float) for name in ("seed", "episodes", "mean_return", "budget")
-    )
-    each, noted = [seeds == own for own in np.unique(seeds)], points["noted"].to_numpy(bool)
-    first, last = np.array([(used[own][0], budget[own][0]) for own in each]).T
-    start, end = max(used[own & noted][:1].sum() for own in each), np.inf
-    if (points["selected"] & ~noted).any():  # In a search, who runs a budget depends on results.
-        start, end = first.max(), last.min()
-    shown = ~(points["selected"] & noted).to_numpy(bool) & (start <= used) & (used <= end)
-    if not shown.any():
-        return []
-    grid = tables.thinned(used[shown])
-    held = np.array([earned[own][used[own].searchsorted(grid, "right") - 1] for own in each])
-    running, rows = (first[:, None] <= grid) & (grid <= last[:, None]), []
-    for episodes, values, counted in zip(grid, held.T, running.T, strict=True):
-        values = values[counted]
-        finished = values[~np.isnan(values)]
-        mean, ends = finished.mean() if len(finished) else np.nan, intervals.mean_interval(values)
-        failed = len(values) - len(finished)
-        rows.append((len(finished), int(episodes), values.mean(), *ends, failed, mean))
-    return rows
-
-
-def learning_curves(trials: pd.DataFrame, curves: pd.DataFrame) -> pd.DataFrame:
-    """Points of ``mean_return`` over ``seeds`` against ``episodes``, for each series and horizon.
-
-    A seed's curve is that of its longest run if it is iterative, and otherwise has a point for each
-    budget. A seed keeps its latest return until its next, and counts only up to its own budget.
-    ``failed`` and ``finished_return`` are as in :func:`final_returns`.
+    Columns:
+        panel, line: The problem and the method, apart from ``x`` and all that follows from it.
     """
-    points = _points(_ended(trials), curves).sort_values("episodes", kind="stable")
-    rows = [(*line, *point) for line, part in points.groupby(_ORDER) for point in _line(part)]
-    columns = ["seeds", "episodes", "mean_return", "low", "high", "failed", "finished_return"]
-    if not rows:
-        return pd.DataFrame(columns=[*_NAMES, *columns])
-    names = trials.drop_duplicates(_ORDER)[["setup", *_NAMES]]
-    return pd.DataFrame(rows, columns=[*_ORDER, *columns]).merge(names)[[*_NAMES, *columns]]
+    keys = ["problem", "method"]
+    rows = finals[finals["common"]].drop_duplicates(keys, keep="last")
+    own = trials.assign(value=trials[x]).merge(rows[[*keys, "episodes"]])
+    if (own.groupby(keys)["value"].nunique(dropna=False) > 1).any():
+        raise InputError(
+            f"x: {x} differs among the seeds of one method on one problem. It takes episodes, "
+            "steps, or what was swept, such as horizon, env.NAME or set.NAME"
+        )
+    own = own.drop_duplicates(keys)
+    values = pd.factorize(own["value"])[0].tolist()
+    problems = [
+        ("", *parts[1:], f"H={horizon}") if x == "env" else (*parts, f"H={horizon}")
+        for parts, horizon in zip(own["setup_parts"], own["horizon"], strict=True)
+    ]
+    own = own[[*keys, "value"]].assign(
+        panel=[joined(parts).removeprefix(", ") for parts in apart_from(problems, values)],
+        line=list(map(joined, apart_from(own["method_parts"], values))),
+    )
+    table = rows.drop(columns="common").merge(own)
+    if table.duplicated(["panel", "line", "value"]).any():
+        table = table.assign(panel=table["problem"], line=table["method"])
+    # A problem with no such argument has no place on the axis.
+    return table[table.groupby("panel")["value"].transform("count") > 0]

@@ -11,34 +11,15 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from musik.analysis import intervals, versions
-from musik.analysis.series import label_series
+from musik.analysis import intervals
+from musik.analysis.rows import tuning, versions
+from musik.analysis.rows.series import label_series
 from musik.store.folder import Store
 
 Trials: TypeAlias = pd.DataFrame | str | PathLike[str]
 _GROUP = ["series", "algorithm", "preset", "env", "horizon"]
 _POINTS = 60
 _UNSETTLED = "unsettled", "episodes_unsettled"
-
-
-def load_trials(folder: str | PathLike[str]) -> pd.DataFrame:
-    """A row per trial, after checking the store's format and every file."""
-    return Store.open(folder).frame("trials")
-
-
-def load_layers(folder: str | PathLike[str]) -> pd.DataFrame:
-    """A row per fitted layer."""
-    return Store.open(folder).frame("layers")
-
-
-def load_curves(folder: str | PathLike[str]) -> pd.DataFrame:
-    """A row per evaluation during a trial. The last of each trial is its final policy's."""
-    return Store.open(folder).frame("curves")
-
-
-def load_metrics(folder: str | PathLike[str]) -> pd.DataFrame:
-    """A row per loss or logged number: its ``name`` and ``value``, after ``episodes``."""
-    return Store.open(folder).table("metrics").to_pandas()
 
 
 def iterative(curves: pd.DataFrame) -> pd.DataFrame:
@@ -56,24 +37,39 @@ def _is(verdicts: pd.Series, value: bool) -> pd.Series:
     return (verdicts.astype("boolean") == value).fillna(False).astype(bool)
 
 
+def allowance(trials: pd.DataFrame, used: str) -> pd.Series:
+    """The ``episodes_used`` or ``env_steps`` that each trial's budgets allow, at its own pace."""
+    own = trials.reindex(columns=["episodes", "steps", "episodes_used", "env_steps"]).astype(float)
+    spent = np.fmax(own["episodes_used"] / own["episodes"], own["env_steps"] / own["steps"])
+    paced = (own[used] / spent).round()
+    if used == "env_steps":
+        return paced.fillna(own["steps"]).fillna(own["episodes"] * trials["horizon"])
+    return paced.where(own["steps"].notna()).fillna(own["episodes"])
+
+
 def labelled(trials: Trials, curves: pd.DataFrame | None = None) -> pd.DataFrame:
     """The trials, with what the tables need to know of each. Labelling twice changes nothing.
+
+    Of a search for settings, only the report trials of its winner are kept.
 
     Columns:
         series, failed, judged, success: Its label, and flags for its own verdict. Among trials
             that are judged, one that failed is judged unsolved, or failing would pay.
+        allowed: Its budget in episodes, which are fewer than ``episodes`` if steps ran out first.
         reached: For an iterative trial, the episodes used at its first solved point.
         first_judged: The fewest episodes after which one of its policies was judged.
     """
     used = {}
     if not isinstance(trials, pd.DataFrame):
         store = Store.open(trials)
-        trials, curves = load_trials(trials), load_curves(trials) if curves is None else curves
+        trials, curves = store.frame("trials"), store.frame("curves") if curves is None else curves
         used = versions.times(store, trials)
     if "first_judged" in trials and curves is None:
         return trials
-    ok = trials["status"] == "ok"
-    series = trials["series"] if "series" in trials else label_series(trials, used)
+    if "series" not in trials:
+        trials = trials.assign(series=label_series(trials, used))
+    trials = tuning.reported(trials, tuning.candidates(trials))
+    ok, series = trials["status"] == "ok", trials["series"]
     verdict = ok & trials["solved"].notna()
 
     def any_of(flags: pd.Series, *keys: pd.Series) -> pd.Series:
@@ -92,13 +88,14 @@ def labelled(trials: Trials, curves: pd.DataFrame | None = None) -> pd.DataFrame
         points = iterative(curves[~curves["trial_id"].isin(twice)] if len(twice) else curves)
         reached = first(points[_is(points["solved"], True)])
         first_judged = first(points[points["solved"].notna()])
+    allowed = allowance(trials, "episodes_used")
     return trials.assign(
-        series=series,
+        allowed=allowed,
         failed=~ok,
         judged=judged,
         success=ok & _is(trials["solved"], True),
         reached=reached.where(verdict),
-        first_judged=first_judged.where(ok).fillna(trials["episodes"]).where(judged),
+        first_judged=first_judged.where(ok).fillna(allowed).where(judged),
     )
 
 
@@ -115,11 +112,11 @@ def seed_results(trials: Trials, curves: pd.DataFrame | None = None) -> pd.DataF
         is_upper_bound: It was solved with the fewest episodes tried, so fewer may do.
     """
     frame, keys = labelled(trials, curves), [*_GROUP, "seed"]
-    budget = frame["episodes"].astype(float)
+    budget = frame["allowed"]
     at_the_end = budget.where(frame["success"], np.inf).where(frame["judged"])
     more = {}
     if "unsettled" in frame:  # The trials were judged again, by ``targets.judged_again``.
-        budget = frame["tried"].astype(float)
+        budget = budget.mask(frame["cut_short"], frame["episodes_used"].astype(float))
         passing = frame["reached_unsettled"] & ~frame["success"]  # It alone makes the seed solved.
         frame = frame.assign(
             unsettled=frame["unsettled"] | passing,
@@ -256,10 +253,12 @@ def success_rates(trials: Trials, curves: pd.DataFrame | None = None) -> pd.Data
         failed=("failed", "sum"),
         mean_return=("mean_return", "mean"),
         selected=("selected", "any"),
+        allowed=("allowed", "max"),
     )
     within, places = np.full((3, len(rates)), np.nan), rates.groupby(_GROUP).indices
+    allowed = rates.pop("allowed").to_numpy()
     for key, seeds in seed_results(frame).dropna(subset="episodes").groupby(_GROUP):
-        within[:, places[key]] = solved_within(seeds, rates["episodes"].to_numpy()[places[key]])
+        within[:, places[key]] = solved_within(seeds, allowed[places[key]])
     rate = rates["solved"] / rates["trials"]
     at = intervals.rate_interval(rate, rates["trials"] * ~rates.pop("selected"))
     rates = rates.assign(

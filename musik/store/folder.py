@@ -256,10 +256,10 @@ class Store:
                             table = table if keyed == columns else table.select(columns)
                         yield file, table
 
-    def table(self, name: str, columns: list[str] | None = None, min_rows: int = 0) -> pa.Table:
-        """All rows of the table ``name``. A damaged file, which may hide a seed, raises."""
+    def table(self, name: str, columns: list[str] | None = None, *choice: Any) -> pa.Table:
+        """All rows that :meth:`scan` gives. A damaged file, which may hide a seed, raises."""
         tables = [schema_of(name, columns).empty_table()]
-        for number, (file, table) in enumerate(self.scan(name, columns, min_rows), 1):
+        for number, (file, table) in enumerate(self.scan(name, columns, *choice), 1):
             if table is None:
                 raise InputError(
                     f"{file} is damaged. Run the sweep again, which sets it aside and redoes that "
@@ -270,11 +270,9 @@ class Store:
                 tables[-_MERGED:] = [pa.concat_tables(tables[-_MERGED:]).combine_chunks()]
         return pa.concat_tables(tables).combine_chunks()
 
-    def frame(
-        self, name: str, columns: list[str] | None = None, min_rows: int = 0
-    ) -> "pd.DataFrame":
+    def frame(self, name: str, columns: list[str] | None = None, *choice: Any) -> "pd.DataFrame":
         """:meth:`table` as a DataFrame, whose ``solved`` is a nullable boolean."""
-        table = self.table(name, columns, min_rows)
+        table = self.table(name, columns, *choice)
         return table.replace_schema_metadata({"pandas": _for_pandas(name)}).to_pandas()
 
     def statuses(self, repair: bool) -> dict[str, Status]:

@@ -96,7 +96,9 @@ def run_sweep(
     checked = sweep_spec(spec, options, "out")
     assert checked.execution.out is not None
     agenda, _ = run(checked, expand(checked, checked.execution.out))
-    trials = Store(checked.execution.out).frame("trials")
+    from musik.analysis.rows.loaders import load_trials
+
+    trials = load_trials(checked.execution.out)
     return trials[trials["trial_id"].isin(agenda.done)].reset_index(drop=True)
 
 

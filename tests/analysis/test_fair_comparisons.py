@@ -1,6 +1,5 @@
 """Scores, budgets, failures and versions, from trials whose outcomes are laid down here."""
 
-import json
 import os
 from pathlib import Path
 
@@ -8,17 +7,15 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
+from stores import add, runs
 from support import returns_store
 
 import musik
 from musik.analysis import aggregates
-from musik.analysis.figures import returns
 from musik.analysis.report import write
 from musik.analysis.report.contents import Contents
 from musik.analysis.results import gather
 from musik.store.folder import Store
-
-FAILED = {"status": "failed", "mean_return": None, "solved": None}
 
 
 @pytest.fixture
@@ -27,35 +24,6 @@ def report(cli, monkeypatch):
     monkeypatch.setattr(write, "_images", lambda *_: ({}, []))
     monkeypatch.setattr(write, "page", lambda *_: b"")
     return lambda line="out": cli(f"report {line}").out
-
-
-def runs(algorithm, earned, envs="x", first_seed=0, config=None, **more):
-    """A trial on each of ``envs`` for each of ``earned``, in which None is a failure."""
-    usual = {"algorithm": algorithm, "preset": "tuned", "horizon": 5, "episodes": 100}
-    usual |= {"status": "ok", "config": json.dumps(config or {}), "eval_episodes": 50} | more
-    rows = [
-        usual | {"env": env, "seed": seed, "mean_return": value} | (FAILED if value is None else {})
-        for env in envs
-        for seed, value in enumerate(earned, first_seed)
-    ]
-    names = [
-        "algorithm",
-        "env",
-        "horizon",
-        "seed",
-        "episodes",
-        "problem_version",
-        "algorithm_version",
-    ]
-    return [{"trial_id": "-".join(str(row.get(n)) for n in names)} | row for row in rows]
-
-
-def add(rows, out="out", curves=(), used=()):
-    with Store(out).writing() as store:
-        store.write_rows("trials", stem := f"part{len(list(store.path.glob('trials/*')))}", rows)
-        store.write_rows("curves", stem, curves)
-        times = {label: {"used": time} for time, label in enumerate(used, 1)}
-        store.write_json("versions.json", {"versions": times})
 
 
 def contents():
@@ -100,7 +68,7 @@ def test_another_methods_rows_change_no_score(report, optimum):
     for budget, earned in ((10, [1, 2]), (100, [8, 6])):
         add(runs("a", earned, "xyz", episodes=budget, optimal_return=optimum))
     report()
-    before = iqms()["a tuned"]
+    before = iqms()["a"]
     for name, earned, envs, budget in [
         ("pilot", [1], "xyz", 10),
         ("dire", [-50], "xyz", 100),
@@ -108,8 +76,8 @@ def test_another_methods_rows_change_no_score(report, optimum):
     ]:
         add(runs(name, earned, envs, episodes=budget, optimal_return=optimum))
         text = " ".join(report().split())
-        assert iqms()["a tuned"] == before
-    assert iqms()["better tuned"] > before and "Group 2" in text and "same budget" in text
+        assert iqms()["a"] == before
+    assert iqms()["better"] > before and "Group 2" in text and "same budget" in text
     assert list(pd.read_csv("out/aggregate.csv")["episodes"]) == [100, 100, 10, 1000]
 
 
@@ -124,7 +92,7 @@ def test_a_curve_counts_a_seed_only_up_to_its_own_budget(cli, iterative):
     ]
     add(rows, curves=points)
     line = contents().learning
-    assert list(line["mean_return"]) == list(line["episodes"])
+    assert list(line["mean_return"]) == list(line["x"])
     assert list(line["seeds"]) == ([3, 3, 1] if iterative else [2, 1])
 
 
@@ -140,7 +108,7 @@ def test_the_seeds_that_a_search_led_to_a_budget_get_no_interval(cli):
     add(runs("a", np.arange(6) / 6, first_seed=6, episodes=200, solved=True))
     assert list(contents().finals["low"].notna()) == [False, True, False]
     assert list(musik.success_rates("out")["success_low"].notna()) == [False, True, False]
-    assert list(contents().learning["episodes"]) == [100]
+    assert list(contents().learning["x"]) == [100]
 
 
 @pytest.mark.parametrize("cost", [0, 5])
@@ -149,8 +117,8 @@ def test_failing_wins_no_ranking_and_shows_everywhere(report, cost):
     add(runs("sound", [0.5 - cost] * 10, "xy", episodes=200, solved=True))
     add(runs("wreck", [None] * 10, "xy"))
     text = report()
-    assert "frail tuned, env=x: 7 of 10 trials failed" in text and f"({1 - cost})" in text
-    assert iqms().idxmax() == "sound tuned"
+    assert "frail, env=x: 7 of 10 trials failed" in text and f"({1 - cost})" in text
+    assert iqms().idxmax() == "sound"
     for name in ("returns", "learning-curves", "success-rate"):
         table = pd.read_csv(f"out/{name}.csv").query("env == 'x'")
         assert list(table["failed"]) == [7, 0, 10]
@@ -162,11 +130,11 @@ def test_failing_wins_no_ranking_and_shows_everywhere(report, cost):
         [0, 10, 200],
     ]
     assert list(scaling["median_is_lower_bound"]) == [True, False, True]
-    assert Path("out/tables.tex").read_text().count("Failed") == 3
-    ax = returns.curves_figure(contents().learning, contents().problems).axes[0]
+    assert Path("out/tables.tex").read_text().count("7 of 10 failed") == 2
+    ax = musik.plot_learning_curves("out", where={"env": "x"})
     assert [text.get_text() for text in ax.texts] == [
-        "frail tuned: 7 of 10 failed",
-        "wreck tuned: 10 of 10 failed",
+        "frail: 7 of 10 failed",
+        "wreck: 10 of 10 failed",
     ]
 
 
@@ -174,7 +142,7 @@ def test_a_run_that_failed_is_missed_all_along_the_others_curve(cli):
     good, _ = rows = runs("a", [1, None])
     add(rows, curves=[good | {"episodes_used": n} for n in (50, 100)])
     line = contents().learning
-    assert line[["episodes", "failed", "finished_return"]].values.tolist() == [
+    assert line[["x", "failed", "finished_return"]].values.tolist() == [
         [50, 1, 1],
         [100, 1, 1],
     ]

@@ -3,6 +3,7 @@
 import contextlib
 import json
 import os
+import re
 import shutil
 from pathlib import Path
 
@@ -10,7 +11,8 @@ import numpy as np
 import pandas as pd
 import pytest
 from playwright.sync_api import sync_playwright
-from support import ROOT, returns_store
+from stores import add, difficulties, runs, searched
+from support import ROOT, returns_store, until
 
 import musik
 from musik import records
@@ -49,7 +51,7 @@ def opened(browser, folder, **options):
     alone = Path(shutil.copy(folder / "report.html", folder.parent / "mailed.html")).as_uri()
     page, seen = browser.new_page(viewport={"width": 1280, "height": 900}, offline=True), []
     page.set_default_timeout(120_000)
-    page.on("request", lambda request: seen.append(request.url))
+    page.on("request", lambda request: request.url[:5] == "blob:" or seen.append(request.url))
     page.on("pageerror", seen.append)
     page.on("dialog", seen.append)
     page.on("console", lambda line: line.type == "error" and seen.append(line.text))
@@ -76,7 +78,9 @@ def folder(tmp_path_factory):
     with Store(out).writing() as store:
         store.write_rows("trials", "markup", rows)
         store.write_rows("curves", "markup", [rows[1] | point for point in curve])
-        store.write_json("plan.json", {"trials": ["waiting", "running"]})
+        store.write_json(
+            "plan.json", {"trials": [f"musik-comp-tuned-h3-n9-s{s}-{'0' * 12}" for s in (1, 2)]}
+        )
         yield out
 
 
@@ -172,11 +176,106 @@ def test_a_trial_shows_its_layers_and_its_graph(page, folder):
     assert traces(page, "points")[-1]["y"] == [0.25, 0.5, 0.75]
 
 
-def test_a_narrow_screen_does_not_scroll_sideways(page):
+def test_a_phone_shows_every_return_without_scrolling_sideways(page):
     page.set_viewport_size({"width": 360, "height": 700})
     page.wait_for_function("() => document.documentElement.scrollWidth <= 360", timeout=30_000)
     assert page.locator("#scaling svg").first.bounding_box()["width"] < 360
+    ends = "cells => cells.map(cell => cell.getBoundingClientRect().right)"
+    assert 0 < max(page.locator("td:visible").evaluate_all(ends)) <= 360
     page.set_viewport_size({"width": 1280, "height": 900})
+
+
+def test_tab_goes_through_the_whole_page_and_a_row_cancels_no_shortcut(page):
+    page.focus("#filter")
+    page.evaluate("addEventListener('keydown', key => (window.cancelled ||= key.defaultPrevented))")
+    stops = []
+    while "SUMMARY" not in stops and len(stops) < 60:
+        page.keyboard.press("Tab")
+        stops.append(page.evaluate("document.activeElement.tagName"))
+        if stops[-1] == "TR":
+            page.keyboard.press("Control+c")
+            page.keyboard.press("Control+f")
+    assert stops.count("TR") == 12 and stops[-1] == "SUMMARY" and not page.evaluate("cancelled")
+    page.press("#trials tbody tr >> nth=3", "Enter")
+    assert page.get_attribute("#trials tbody tr >> nth=3", "aria-current") == "true"
+
+
+def test_a_chart_has_a_legend_and_is_saved_with_it(page):
+    assert page.locator("#learning-1 .legendtext").all_text_contents() == ["musik-comp"]
+    for kind, sign in (("SVG", b"musik-comp"), ("PNG", b"\x89PNG")):
+        with page.expect_download() as saved:
+            page.press(f"#learning-1 + .save >> text=Save {kind}", "Enter")
+        assert sign in Path(saved.value.path()).read_bytes()
+
+
+@pytest.mark.parametrize("chart", ["learning-1", "scaling"])
+def test_a_chart_keeps_its_labels_when_zoomed(page, chart):
+    def labels():
+        return page.locator(f"#{chart} .xtick").all_text_contents()
+
+    before = labels()
+    for key in ["+"] * 6 + ["ArrowRight"] * 3:
+        page.press(f"#{chart}", key)
+    assert until(lambda: len(set(labels())) > 1 and labels() != before, 20)
+    page.press(f"#{chart}", "0")
+    assert until(lambda: labels() == before, 20)
+
+
+def test_the_filter_finds_whatever_a_row_shows(page):
+    for text in page.locator("#trials tbody tr").first.locator("td").all_text_contents():
+        page.fill("#filter", text)
+        assert text in page.locator("#trials td").all_text_contents()
+    page.fill("#filter", "not solved 60")
+    assert "No trial" not in page.inner_text("#range")
+    page.fill("#filter", "")
+
+
+def test_a_link_scrolls_to_its_trial_and_an_unknown_one_says_so(page, folder):
+    trial_id, address = musik.load_trials(folder)["trial_id"][0], page.url.partition("#")[0]
+    other = page.context.browser.new_page(viewport={"width": 1280, "height": 600}, offline=True)
+    other.goto(f"{address}#{trial_id}")
+    other.wait_for_selector(f"#trial-facts:has-text('{trial_id}')", timeout=120_000)
+    assert 0 <= other.locator("#trial-title").bounding_box()["y"] < 600
+    other.goto(f"{address}#gone")
+    assert "has the id gone" in other.wait_for_selector("#no-trial").inner_text()
+    assert other.is_hidden("#trial") and not other.locator("tr[aria-current=true]").count()
+    other.close()
+
+
+def test_a_diagnosis_names_the_layer_where_the_heat_map_turns(browser, tmp_path):
+    row = musik.run_trial(12, 160, env_args={"observations": "discrete"}, out=tmp_path / "out")
+    with opened(browser, tmp_path / "out") as page:
+        lost = int(re.search(r"lost at layer (\d+)", page.inner_text("#trial-note"))[1])
+        (alpha,) = (trace for trace in traces(page, "layers") if trace["name"] == "alpha")
+        assert alpha["z"][0].index(0) == lost and row["diagnosis"]
+        assert alpha["text"][0][lost].startswith(f"Layer {lost},")
+        assert "from 0" in page.text_content("#layers .xtitle")
+
+
+def test_swept_values_measures_tuning_and_methods_that_were_cut_short(browser, tmp_path):
+    out = difficulties(tmp_path / "out")
+    late = runs("slow", [None] * 2, "y", error="it passed the time limit of 3 s")
+    add(searched(envs="y") + late, out)
+    Store(out).write_json("plan.json", {"trials": ["stopped-tuned-h5-n100-s1-0123456789ab"]})
+    with opened(browser, out, x="env.size", rename={"ours": MARKUP}) as page:
+        beside = page.inner_text("section:has(#returns) .caveats")
+        assert "slow" in beside and "cut short" in beside and "stopped has no result" in beside
+        assert "no known optimum and no target" in page.inner_text("#not-judged")
+        assert "95 times in 100" in page.inner_text("section:has(#learning)")
+        lines = [trace for trace in traces(page, "against-0") if trace["showlegend"]]
+        assert [trace["x"] for trace in lines] == [[4, 16, 64]] * 3
+        curves = [trace for trace in traces(page, "learning-1") if trace["showlegend"]]
+        colours = [[trace["line"]["color"] for trace in own] for own in (lines, curves)]
+        assert colours[0] == colours[1] and len(set(colours[0])) == 3
+        page.select_option("#name", "loss/td")
+        assert traces(page, "others-0")[-1]["y"] == pytest.approx([0.02, 0.01])
+        assert "State purity" in page.inner_text("#measures")
+        assert "rate=0.1" in page.inner_text("#searches")
+        assert {t["name"]: t["y"] for t in traces(page, "candidates-0")}["chosen"] == [3]
+        choose(page, "rival")
+        page.select_option("#own-name", "bonus")
+        assert traces(page, "logs")[-1]["y"] == [0.02, 0.01]
+        assert page.locator("main a, body img").count() == 0
 
 
 def test_a_format_1_folder_with_a_damaged_and_a_huge_policy(browser, tmp_path):
@@ -255,16 +354,25 @@ def test_a_later_target_marks_what_it_cannot_settle(browser, tmp_path):
 def test_the_map_has_each_state_with_its_example(browser, tmp_path):
     maze = {"side": 3, "distractors": 0, "slip": 0}
     out, online = tmp_path / "out", {"algorithm": "musik-online"}
-    musik.run_trial(12, 100, env="maze", env_args=maze, out=out, **online)
+    maze_id = musik.run_trial(12, 100, env="maze", env_args=maze, out=out, **online)["trial_id"]
     musik.run_trial(8, 100, env="FrozenLake-v1", env_args={"is_slippery": False}, out=out, **online)
     with opened(browser, out) as page:
         numbers = page.locator("#map-frame .state text").all_text_contents()
         assert sorted(map(int, numbers)) == [0, 1, 2, 3, 4, 6, 8, 9, 10, 13, 14]  # All but holes.
         page.locator("#map-frame .state").nth(numbers.index("14")).hover()
-        assert "Observation: 14" in page.inner_text("#map-state")
+        said = page.inner_text("#map-state")
+        assert said.startswith("State 14\n") and "Observation: 14" in said
+        assert "Action 0 → state 13 (100%" in said and "Action 2 → the episode ends (100%" in said
+        page.locator("#map-frame .state[tabindex='0']").press("ArrowLeft")
+        assert page.inner_text("#map-state h3") == "State 13"
+        assert page.locator("#map-frame .state[tabindex='0']").count() == 1
         choose(page, "maze")
         tiles = page.locator("#map-frame .state").count()
         assert page.locator("#map-frame .state image").count() == tiles > 5
+        named = set(page.locator("#map-frame .state text").all_text_contents())
+        moves = musik.load_graph(out, maze_id).transitions
+        assert named == set(map(str, moves["state"]))
+        assert set(re.findall(r"[Ss]tate (\d+)", page.inner_text("#map-state"))) <= named
         assert page.locator("#map-frame .corridor.path").count() > 0
         width = page.locator("#map-frame > svg").bounding_box()["width"]
         page.press("#zoom", "End")

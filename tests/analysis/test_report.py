@@ -10,10 +10,10 @@ import pytest
 
 import musik
 from musik.analysis import comparisons, tables
-from musik.analysis.figures import audit_figure, plot_horizon_scaling
+from musik.analysis.figures.audits import audit_figure
 from musik.analysis.report.contents import Contents
 from musik.analysis.results import gather
-from musik.analysis.series import label_series
+from musik.analysis.rows.series import label_series
 from musik.store.folder import Store
 
 VERDICTS = {"s": True, "u": False}
@@ -96,7 +96,7 @@ def test_the_tables_and_the_figure_show_every_seed(cli):
     assert list(musik.seed_results(folder)["episodes"]) == [100, 200, np.inf, 400]
     assert list(musik.success_rates(folder)["success_rate"]) == [1 / 4, 2 / 4, 3 / 4]
     assert list(musik.success_rates(folder)["solved_within"]) == [1 / 4, 2 / 4, 3 / 4]
-    ax = plot_horizon_scaling(folder)
+    ax = musik.plot_horizon_scaling(folder, seeds=True)
     points = {m: [y for x in ax.lines if x.get_marker() == m for y in x.get_ydata()] for m in "ov^"}
     assert points == {"o": [200, 400, 300], "v": [100], "^": [400]}  # 300 is the median.
     assert [text.get_text() for text in ax.texts] == ["3/4, 1 failed"]
@@ -134,10 +134,10 @@ def test_one_iterative_run_gives_its_first_solved_point(cli):
 
 def test_learning_curves_average_over_every_seed(cli):
     line = Contents.of(gather([iterative_store("usss -uus")])).learning
-    assert line[["episodes", "mean_return"]].values.tolist() == [[199, 0.5], [299, 0.5], [399, 1]]
+    assert line[["x", "mean_return"]].values.tolist() == [[199, 0.5], [299, 0.5], [399, 1]]
     shutil.rmtree("out")
     line = Contents.of(gather([store("uss uus")])).learning
-    assert dict(zip(line["episodes"], line["mean_return"], strict=True)) == {
+    assert dict(zip(line["x"], line["mean_return"], strict=True)) == {
         100: 0,
         200: 0.5,
         400: 1,
@@ -159,7 +159,7 @@ def test_learning_curves_average_over_every_seed(cli):
 def test_the_chance_of_beating_counts_only_what_the_bounds_settle(ours, theirs, chance):
     rows = grid(ours, algorithm="a") + grid(theirs, algorithm="b")
     rows += grid("sss sss", algorithm="a", horizon=9)  # The other has no such horizon.
-    found = comparisons.chances(tables.labelled(pd.DataFrame(rows)), ["a tuned", "b tuned"])
+    found = comparisons.chances(tables.labelled(pd.DataFrame(rows)), ["a", "b"])
     assert list(found["chance"]) == pytest.approx([chance, 1 - chance])
     assert (found["low"] <= found["chance"]).all() and (found["chance"] <= found["high"]).all()
 
@@ -197,7 +197,7 @@ def test_the_chance_of_beating_counts_only_what_the_bounds_settle(ours, theirs, 
 )
 def test_labels_say_what_varies_and_nothing_else(configs, labels):
     trials = pd.DataFrame([trial(1, 100, "s", **config) for config in configs])
-    assert list(label_series(trials)) == [f"musik tuned{label}" for label in labels]
+    assert list(label_series(trials)) == [f"musik{label}" for label in labels]
 
 
 def test_audits_are_a_heat_map_of_trials_by_layers():
@@ -212,7 +212,11 @@ def test_audits_are_a_heat_map_of_trials_by_layers():
             "loss": 2.0,
         }
     )
-    alpha, loss = [ax for ax in audit_figure(trials[::-1], layers).axes if ax.get_title()]
+    alpha, loss = [
+        ax
+        for ax in audit_figure(tables.labelled(trials[::-1]), layers, ["musik"]).axes
+        if ax.get_title()
+    ]
     assert alpha.images[0].get_array().tolist() == [[1, 0.1], [1, 0.9]]
     assert loss.get_title() == "Loss"
 

@@ -11,6 +11,7 @@ from support import ROOT, returns_store
 
 import musik
 from musik.analysis.figures import returns
+from musik.analysis.figures.plots import style_of
 from musik.analysis.report import write
 from musik.analysis.report.contents import Contents
 from musik.analysis.results import gather
@@ -46,15 +47,16 @@ def files(folder):
     return {f: (f.stat().st_mtime_ns, f.stat().st_size) for f in Path(folder).rglob("*")}
 
 
-def test_without_a_target_returns_lead_and_released_files_are_still_written(cli):
+def test_without_a_target_returns_lead_and_a_figure_with_nothing_to_show_is_not_written(cli):
     returns_store("out", methods=2, envs=1, seeds=5)
     text = cli("report out").out
     assert text.startswith("Final return") and "0/0" not in text and "horizon-scaling" not in text
     written = {file.name for file in Path("out").iterdir()}
-    kinds = ("png", "pdf", "csv")
-    stems = ("horizon-scaling", "success-rate", "learning-curves")
-    assert written >= {f"{stem}.{kind}" for stem in stems for kind in kinds}
-    assert written >= {"audits.png", "tables.tex", "report.html"} and "aggregate.csv" not in written
+    assert {name for name in written if name.endswith(("png", "pdf"))} == {
+        "learning-curves.png",
+        "learning-curves.pdf",
+    }
+    assert written >= {"horizon-scaling.csv", "success-rate.csv", "tables.tex", "report.html"}
 
     table, trials = pd.read_csv("out/returns.csv"), musik.load_trials("out").groupby("algorithm")
     assert list(table["mean_return"]) == pytest.approx(list(trials["mean_return"].mean()))
@@ -65,9 +67,11 @@ def test_without_a_target_returns_lead_and_released_files_are_still_written(cli)
 
 
 def test_each_problem_has_a_panel_and_a_method_keeps_its_colour(cli):
-    contents = Contents.of(gather([returns_store("out", methods=2, envs=3, seeds=2)]))
+    contents = Contents.of(results := gather([returns_store("out", methods=2, envs=3, seeds=2)]))
     points = contents.learning.query("env != 'env-01' or algorithm == 'm01'")
-    axes = returns.curves_figure(points, contents.problems).axes
+    axes = returns.curves_figure(
+        points, contents.problems, style_of(results, None), "episodes"
+    ).axes
     assert [ax.get_title("left") for ax in axes] == [f"env-0{n}, H=5 (2 seeds)" for n in range(3)]
     colours = [[line.get_color() for line in ax.lines] for ax in axes]
     assert colours[0] == colours[2] and colours[1] == colours[0][1:]
@@ -79,9 +83,9 @@ def test_a_setting_tuned_for_each_problem_makes_no_other_method(cli):
         return {"env": env, "config": json.dumps({"settings": {"rate": rate}})}
 
     tuned = gather([rows_store("tuned", trial("x", 1), trial("y", 2))]).trials
-    assert tuned["series"].nunique() == 2 and set(tuned["method"]) == {"a tuned"}
+    assert tuned["series"].nunique() == 2 and set(tuned["method"]) == {"a"}
     swept = gather([rows_store("swept", trial("x", 1), trial("x", 2), trial("y", 2))]).trials
-    assert sorted(swept["method"]) == ["a tuned, rate=1", "a tuned, rate=2", "a tuned, rate=2"]
+    assert sorted(swept["method"]) == ["a, rate=1", "a, rate=2", "a, rate=2"]
 
 
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")

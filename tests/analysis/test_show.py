@@ -83,6 +83,12 @@ def test_any_other_graph_keeps_neighbours_close_and_no_two_states_in_a_cell():
     assert np.hypot(*(at[leads] - at[:, None]).T).max() < np.ptp(at, axis=0).max() / 8
 
 
+def test_a_moves_chance_counts_the_tries_that_ended_the_episode_but_not_the_last_layers():
+    graph = np.array([[0, 1, 0, 2, 2], [0, 1, 0, -1, 9], [1, 2, 0, 1, 3], [2, 1, 0, -1, 50]])
+    outcomes = state_map(graph, None, horizon=3).outcomes.query("state == 1")
+    assert outcomes[["next", "count", "tries"]].values.tolist() == [[-1, 9, 11], [2, 2, 11]]
+
+
 def test_each_state_has_an_example_and_the_film_shows_the_episode(cli):
     maze = {"side": 3, "distractors": 0, "slip": 0}
     row = musik.run_trial(12, 100, algorithm="musik-online", env="maze", env_args=maze, out="out")

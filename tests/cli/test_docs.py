@@ -118,7 +118,7 @@ def test_an_algorithm_of_ones_own(cli, drivers, monkeypatch):
     own = musik.load_trials("here").query("algorithm == 'greedy:learn'")
     assert own.groupby("horizon")["solved"].sum().to_dict() == {2: 4, 6: 0}
     assert len(musik.load_policy("here", own["trial_id"].iloc[0]).act([0, 1], 0)) == 2
-    assert "greedy:learn tuned, explore=0.9" in cli("", *report).out
+    assert "greedy:learn, explore=0.9" in cli("", *report).out
 
 
 @pytest.mark.slow

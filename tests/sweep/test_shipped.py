@@ -110,16 +110,15 @@ def test_an_iterative_curve_is_published_with_its_points_and_no_panel_is_empty(c
     published.publish(published.measured_in(Path("briee")))
     table = published.summary(published.load())
     assert list(table["median"]) == [300, 450]
-    (ours,) = published.draw(table).axes
+    (ours,) = published.draw(published.load()).axes
     assert [text.get_text() for text in ours.get_legend().texts] == ["MusIK", "BRIEE"]
 
 
 def test_an_unsolved_curve_is_drawn_as_a_bound_and_has_no_slope(small):
     musik.run_trial(10, 100, env="comblock-distractors", out="lost")
-    table = published.summary(published.load() | published.measured_in(Path("lost")))
-    _, panel = published.draw(table).axes
+    _, panel = published.draw(published.load() | published.measured_in(Path("lost"))).axes
     assert [text.get_text() for text in panel.get_legend().texts] == ["MusIK: no seed solved"]
-    (bound,) = (line for line in panel.lines if line.get_marker() == "^")
+    (bound,) = (line for line in panel.lines if line.get_marker() == "^" and len(line.get_xdata()))
     assert bound.get_xydata().tolist() == [[10, 100]]
 
 

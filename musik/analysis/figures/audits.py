@@ -10,7 +10,6 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
 from musik.analysis.figures.style import MAX_SERIES, PALETTE, plain
-from musik.analysis.tables import Trials, labelled
 
 # Heat maps are dark where something is amiss: a quality near 0, or a large cost.
 QUALITY = ("#6b2408", "#ec9a62", "#d3e6f2")
@@ -66,7 +65,7 @@ def _heat_map(ax: Axes, measure: str, grid: pd.DataFrame, starts: np.ndarray) ->
     scale = LinearSegmentedColormap.from_list(measure, shades)
     image = ax.imshow(grid, scale, aspect="auto", interpolation="none", clim=ends)
     ax.hlines(starts[1:] - 0.5, *ax.get_xlim(), color="white", lw=1.5)
-    ax.set(xlabel="Layer", yticks=[])
+    ax.set(xlabel="Layer, from 0", yticks=[])
     ax.set_title(_TITLES[measure], fontsize=9, y=1)
     ax.spines[:].set_color("#cccccc")
     ax.xaxis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))
@@ -91,13 +90,13 @@ def _series(
             left += 0.03
 
 
-def audit_figure(trials: Trials, layers: pd.DataFrame) -> Figure:
-    """A row for each series that has something to show."""
-    frame = labelled(trials).sort_values(["series", "horizon", "episodes", "seed"])
+def audit_figure(trials: pd.DataFrame, layers: pd.DataFrame, order: list[str]) -> Figure:
+    """A row for each series in ``order`` that has something to show, from labelled ``trials``."""
+    frame = trials.sort_values(["series", "horizon", "episodes", "seed"])
     drawn = layers["trial_id"][_worth_drawing(layers)].unique()
     has = frame["trial_id"].isin(drawn)
     shown_too = frame["failed"] & frame["series"].isin(frame["series"][has])
-    groups = list(frame[has | shown_too].groupby("series"))
+    groups = sorted(frame[has | shown_too].groupby("series"), key=lambda g: order.index(g[0]))
     shown = [(name, own, -(-len(own) // _MAX_ROWS)) for name, own in groups[:MAX_SERIES]]
     figure = Figure(figsize=(12, inches := _ROW_INCHES * len(shown) + 0.6))
     numbers, ids = pd.factorize(layers["trial_id"])
@@ -106,7 +105,8 @@ def audit_figure(trials: Trials, layers: pd.DataFrame) -> Figure:
         top, height, own = 1 - _ROW_INCHES * row / inches, _ROW_INCHES / inches, own[::every]
         rows = layers[ids.isin(own["trial_id"])[numbers]]
         _series(figure, top - 0.85 * height, 0.62 * height, own, rows)
-        title = plain(name, 115, 2) + f" (1 trial in {every})" * (every > 1)
+        total = int((frame["series"] == own["series"].iloc[0]).sum())
+        title = plain(name, 115, 2) + f" ({len(own):,} of {total:,} trials)" * (len(own) < total)
         figure.text(0.08, top - 0.13 * height, title, fontsize=11)
     figure.legend(
         handles=[Patch(color=colour, label=label) for label, colour in _OUTCOMES.items()],

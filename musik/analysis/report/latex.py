@@ -2,13 +2,12 @@
 
 import re
 import unicodedata
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
-import pandas as pd
-
 _MOST_CHARACTERS = 200
-_PAGE_LINES, _NAME_LINE = 34, 22
+_PAGE_LINES, _NAME_LINE = 30, 20
+_ROW_LETTERS, _BETWEEN = 71, 2  # In the width of an article's text, and between two columns.
 _GREEK = "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi"
 _SYMBOLS = {letter: f"\\{letter}" for letter in "#%&_{}"}
 _SYMBOLS |= {letter: f"{{{letter}}}" for letter in "-[]*`'"}  # Or they may join what is before.
@@ -38,11 +37,22 @@ _OPENING = r"""% By musik report. Compile it as it is, \input it in a paper, or 
 """
 
 
-class Table(NamedTuple):
-    """``rows`` are text. The first column heads each group of rows, and the second names a row."""
+class Cell(NamedTuple):
+    """A figure, with any lines of smaller print beneath it."""
 
+    text: str
+    below: Sequence[str] = ()
+    bold: bool = False
+
+
+class Table(NamedTuple):
+    """``heads`` are the titles of the columns by key, and each row has its cells by that key."""
+
+    name: str
     caption: str
-    rows: pd.DataFrame
+    heads: Mapping[str, str]
+    body: Mapping[str, Mapping[str, Cell]]
+    foot: Mapping[str, Mapping[str, Cell]]
 
 
 def _character(character: str) -> str:
@@ -65,51 +75,108 @@ def _name(text: str) -> str:
     """Shortened, and able to break across lines even where it has no space."""
     text = unicodedata.normalize("NFC", text)
     text = text if len(text) <= _MOST_CHARACTERS else text[:_MOST_CHARACTERS] + "…"
-    words = (re.findall(r"[^_:./]{1,16}[_:./]?|.", word) for word in text.split())
+    words = (re.findall(r"[^_:./\u0370-\U0010ffff]{1,16}[_:./]?|.", word) for word in text.split())
     return " ".join(r"\allowbreak{}".join(map(escape, parts)) for parts in words)
 
 
 def _number(text: str) -> str:
-    return re.sub(r"(?<!e)\{-\}(?=\d)", "$-$", escape(text))
+    return re.sub(r"(?<![a-zA-Z0-9])\{-\}(?=\d)", "$-$", escape(text))
 
 
-def _pages(rows: pd.DataFrame) -> Iterator[list[str]]:
-    """The body, in parts that each fit on a page."""
+def _length(text: str) -> int:
+    """In print, where a letter that LaTeX lacks is its code."""
+    return len(text) + 8 * escape(text).count("{[}U+")
+
+
+def _letters(table: Table, key: str) -> int:
+    """A column's width. Its title, and text that is long, wrap within it."""
+    cells = [row[key] for row in (*table.body.values(), *table.foot.values()) if key in row]
+    longest = max(max([len(c.text), *(int(0.8 * len(x)) for x in c.below)]) for c in cells)
+    word = max(map(len, table.heads[key].split()), default=0)
+    return (
+        min(max(longest, min(word, 16), min(len(table.heads[key]) // 3, 16)), _NAME_LINE) + _BETWEEN
+    )
+
+
+def _side_by_side(table: Table) -> Iterator[dict[str, int]]:
+    """The columns with their widths, in parts that each fit across a page."""
+    part: dict[str, int] = {}
+    room = _ROW_LETTERS - min(max(map(_length, [*table.body, *table.foot])), _NAME_LINE)
+    for key in table.heads:
+        if sum(part.values()) + (width := _letters(table, key)) > room:
+            yield part
+            part = {}
+        part[key] = width
+    yield part
+
+
+def _wrapped(text: str, letters: int, align: str = "centering") -> str:
+    if _length(text) <= letters:
+        return _number(text)
+    return rf"\parbox[t]{{{letters / 2:g}em}}{{\{align} {_name(text)}\strut}}"
+
+
+def _row(name: str, cells: Mapping[str, Cell], widths: Mapping[str, int]) -> list[str]:
+    own = [cells.get(key, Cell("")) for key in widths]
+    texts = (
+        _wrapped(cell.text, width - _BETWEEN)
+        for cell, width in zip(own, widths.values(), strict=True)
+    )
+    first = [
+        rf"\textbf{{\boldmath{{}}{x}}}" if c.bold else x for c, x in zip(own, texts, strict=True)
+    ]
+    lines = [[_wrapped(name, _NAME_LINE, "raggedright"), *first]]
+    for depth in range(max(len(cell.below) for cell in own)):
+        small = (cell.below[depth : depth + 1] for cell in own)
+        lines.append(["", *(rf"{{\scriptsize {_number(x[0])}}}" if x else "" for x in small)])
+    lines[0][0] = r"\rule{0pt}{2.5ex}" + lines[0][0]  # A little room above each method.
+    return [" & ".join(line) + r" \\" for line in lines]
+
+
+def _pages(table: Table, widths: Mapping[str, int]) -> Iterator[list[str]]:
+    """The body, in parts that each fit down a page."""
     lines: list[str] = []
-    height, above = 0, None
-    for group, name, *cells in rows.itertuples(index=False):
-        if height > _PAGE_LINES:
+    height = 0
+    for name, cells in table.body.items():
+        if not cells.keys() & widths.keys():
+            continue
+        if height > _PAGE_LINES - 8:
             yield lines
-            lines, height, above = [], 0, None
-        if group != above and group:
-            across = rf"{len(cells) + 1}}}{{p{{0.9\linewidth}}"
-            lines += [
-                r"\hline",
-                rf"\multicolumn{{{across}}}{{\raggedright\itshape {_name(group)}}} \\",
-            ]
-            height += 1 + min(len(group), _MOST_CHARACTERS) // (3 * _NAME_LINE)
-        elif above is None:
-            lines.append(r"\hline")
-        lines.append(" & ".join([rf"\raggedright {_name(name)}", *map(_number, cells)]) + r" \\")
-        height, above = height + 1 + min(len(name), _MOST_CHARACTERS) // _NAME_LINE, group
+            lines, height = [], 0
+        lines += (own := _row(name, cells, widths))
+        longest = max(_length(name), *(len(cell.text) for cell in cells.values()))
+        height += len(own) + min(longest, _MOST_CHARACTERS) // (_NAME_LINE - 4)
     yield lines
 
 
-def document(tables: list[Table]) -> str:
+def _floats(table: Table) -> Iterator[str]:
+    parts = [(own, body) for own in _side_by_side(table) for body in _pages(table, own)]
+    for number, (widths, body) in enumerate(parts, 1):
+        heads = {key: Cell(table.heads[key]) for key in widths}
+        foot = [
+            line
+            for name, cells in table.foot.items()
+            if cells.keys() & widths.keys()
+            for line in _row(name, cells, widths)
+        ]
+        label = f"tab:musik-{table.name.replace('_', '-')}" + f"-{number}" * (number > 1)
+        caption = "Continued." if number > 1 else escape(table.caption[: 5 * _MOST_CHARACTERS])
+        lines = [
+            r"\begin{table}[htbp]\centering\small\setlength{\tabcolsep}{4pt}",
+            rf"\caption{{{caption}}}\label{{{label}}}\smallskip",
+            rf"\begin{{tabular}}{{l{'c' * len(widths)}}}",
+            *[r"\hline", *_row("Method", heads, widths), r"\hline", *body, r"\hline"],
+            *[*foot, r"\hline"] * bool(foot),
+            r"\end{tabular}",
+            r"\end{table}",
+        ]
+        yield "\n".join(lines)
+
+
+def document(tables: Iterable[Table]) -> str:
     """The whole file."""
-    floats: list[str] = []
-    for caption, rows in tables:
-        heads = " & ".join(map(escape, rows.columns[1:])) + r" \\"
-        columns = r"p{0.3\linewidth}" + "r" * (len(rows.columns) - 2)
-        for number, body in enumerate(_pages(rows)):
-            lines = [
-                *[r"\clearpage"] * (len(floats) % 10 == 9),  # LaTeX can hold back only so many.
-                r"\begin{table}[htbp]\centering\small",
-                rf"\caption{{{'Continued.' if number else escape(caption)}}}\smallskip",
-                rf"\begin{{tabular}}{{{columns}}}",
-                *[r"\hline", heads, *body, r"\hline"],
-                r"\end{tabular}",
-                r"\end{table}",
-            ]
-            floats.append("\n".join(lines))
+    floats = [
+        "\\clearpage\n" * (number % 10 == 9) + text  # LaTeX can hold back only so many.
+        for number, text in enumerate(text for table in tables for text in _floats(table))
+    ]
     return "\n".join([_OPENING, "\n\n".join(floats) or "No trial has a return.", "\\musikend\n"])

@@ -62,7 +62,7 @@ def _episodes(results: Results, summary: pd.DataFrame) -> list[str]:
     width = max(12, summary["interval_text"].str.len().max())
     line = f"{{:>8}} {{:>7}} {{:>11}} {{:>11}}  {{:>{width}}}  {{}}".format
     lines = [f"Episodes to {results.goal}"]
-    for name, rows in summary.groupby("series"):
+    for name, rows in summary.groupby("series", sort=False):
         lines += ["", name, line("horizon", "solved", "median", "worst", "95% interval", "by seed")]
         for row in rows.itertuples():
             seeds = row.by_seed if len(row.by_seed) < 200 else "(in the CSV file)"
@@ -87,11 +87,11 @@ def _remarks(results: Results) -> list[str]:
             lines.append(f"{name}: {failed.sum():,} of {len(failed):,} trials failed")
     if failed := trials["failed"].sum():
         lines.append(f"{failed:,} failed trials in all; musik status says why.")
-    if results.older:
-        lines.append(wording.older(results.older))
-    if results.pending:
-        lines.append(f"The sweep is unfinished: {results.pending:,} trials have no result yet.")
-    return lines
+    return [*lines, *wording.caveats(results), *wording.left_out(results)]
+
+
+def _further(title: str, worded: pd.DataFrame) -> list[str]:
+    return [title, *_aligned(worded)] if len(worded) else []
 
 
 def _notes(trials: pd.DataFrame) -> list[str]:
@@ -111,6 +111,8 @@ def report_text(results: Results, contents: Contents) -> str:
     parts = [_episodes(results, contents.summary), _returns(results, contents)]
     parts = [
         *(parts[::-1] if results.returns_first else parts),
+        _further("Other measures: the mean over seeds", wording.measures(contents.measures)),
+        _further("Tuning, on seeds of its own", wording.searches(results.candidates)),
         _notes(results.trials),
         _remarks(results),
     ]

@@ -115,7 +115,9 @@ def _frames(
         if decoded:
             frame.paste(panel, (left := _SIDE + 2 * _MARGIN, _MARGIN))
             known = still.state is not None and (chart is None or still.state > 0)
-            text = f"decoded state {still.state}" if known else "state not known"
+            # A map's states are numbered as load_graph numbers them, without the unknown one.
+            number = (still.state or 0) - (chart is not None)
+            text = f"decoded state {number}" if known else "state not known"
             text = "episode over" if still.action is None else text
             draw.text((left + panel.width // 2, line), text, _SOFT, font, "mm")
         yield frame.quantize(128, Image.Quantize.FASTOCTREE, dither=Image.Dither.NONE)

@@ -12,6 +12,7 @@ MAPPED = "musik-online"
 """The algorithm whose states are the same at every layer."""
 _RARE = 0.15  # A link that no action makes this likely is left out.
 _LINKS_EACH = 8
+_OUTCOMES, _OUTCOMES_EACH = 3, 24  # Of an action, and of a state.
 _COLUMNS = ["layer", "state", "action", "next", "count"]
 
 
@@ -20,7 +21,9 @@ class StateMap(NamedTuple):
 
     Attributes:
         states: Indexed by state: ``row``, ``column``, ``visits``, and whether it is a ``start``.
-        links: ``state``, ``next``, and the ``action`` that joins them with the greatest ``chance``.
+        links: ``state``, ``next``, and the ``action`` that is likeliest to join them.
+        outcomes: The commonest ``next`` of each ``state`` and ``action``, with its ``count`` among
+            all ``tries``. It is negative where the episode ended.
         lattice: Whether four actions behave as directions, and placed the states.
     """
 
@@ -28,6 +31,7 @@ class StateMap(NamedTuple):
     links: pd.DataFrame
     total: int
     lattice: bool
+    outcomes: pd.DataFrame
 
 
 def _hints(states: np.ndarray, examples: Examples | None) -> np.ndarray:
@@ -49,8 +53,11 @@ def _hints(states: np.ndarray, examples: Examples | None) -> np.ndarray:
     return hints
 
 
-def state_map(graph: np.ndarray, examples: Examples | None) -> StateMap | None:
-    """From rows of layer, state, action, next state and count. None if they have no known state."""
+def state_map(graph: np.ndarray, examples: Examples | None, horizon: int = 0) -> StateMap | None:
+    """From rows of layer, state, action, next state and count. None if they have no known state.
+
+    Moves at the last layer of ``horizon`` were not seen to lead anywhere, and are not counted.
+    """
     known, steps = most_visited(graph), pd.DataFrame(graph, columns=_COLUMNS)
     if not len(known):
         return None
@@ -71,4 +78,10 @@ def state_map(graph: np.ndarray, examples: Examples | None) -> StateMap | None:
     ends = [states.index.get_indexer(links[end]) for end in ("state", "next")]
     cells, lattice = lay_out(numbered, np.c_[*ends], _hints(states.index.to_numpy(), examples))
     states = states.assign(row=cells[:, 0], column=cells[:, 1], start=states.pop("first") == 0)
-    return StateMap(states, links.drop(columns="count"), len(known), lattice)
+    seen = (
+        steps[steps["layer"] != horizon - 1].groupby(_COLUMNS[1:4], as_index=False)["count"].sum()
+    )
+    seen["tries"] = seen.groupby(["state", "action"])["count"].transform("sum")
+    seen = seen.sort_values("count", ascending=False, kind="stable")
+    seen = seen.groupby(["state", "action"]).head(_OUTCOMES).groupby("state").head(_OUTCOMES_EACH)
+    return StateMap(states, links[["state", "action", "next"]], len(known), lattice, seen)

@@ -89,34 +89,39 @@ def _read(store: Store, trial_id: str) -> tuple[str, list[np.ndarray]]:
     return "thinned" if max(len(edges), len(steps)) > MAX_MOVES else kind, [edges, steps]
 
 
-def _read_map(store: Store, trial_id: str) -> tuple[str, str, int]:
+def _read_map(store: Store, trial_id: str, horizon: int) -> tuple[str, str, int]:
     """The kind of picture and, for a map, its JSON and its number of states."""
     try:
         saved = read_parts(store, trial_id, ["graph", "path", "examples"])
         graph, examples = saved.get("graph"), saved.get("examples")
-        if graph is None or (chart := state_map(graph, examples)) is None:
+        if graph is None or (chart := state_map(graph, examples, horizon)) is None:
             return "none", "", 0
         return "map", map_json(chart, saved["path"], examples), len(chart.states)
     except _DAMAGE:
         return "damaged", "", 0
 
 
-def read_graphs(stores: list[Store], trials: pd.DataFrame) -> Graphs:
+def read_graphs(stores: list[Store | None], trials: pd.DataFrame) -> Graphs:
     """From the folder that each trial's row is from, until a limit is met."""
-    saved = [{file.stem for file in store.path.glob("policies/*.npz")} for store in stores]
+    saved = [{f.stem for f in s.path.glob("policies/*.npz")} if s else () for s in stores]
     kinds, parts, maps = [], [np.zeros((0, len(_COLUMNS)))], list[tuple[int, str]]()
     files = size = total = states = 0
-    columns = trials["stored_id"], trials["folder"], trials["algorithm"] == MAPPED
-    for number, (trial_id, folder, mapped) in enumerate(zip(*columns, strict=True)):
+    columns = (
+        trials["stored_id"],
+        trials["folder"],
+        trials["algorithm"] == MAPPED,
+        trials["horizon"],
+    )
+    for number, (trial_id, folder, mapped, horizon) in enumerate(zip(*columns, strict=True)):
         full = files >= MAX_FILES or size >= MAX_BYTES or total >= MAX_TOTAL
         full |= mapped and (len(maps) >= MAX_MAPS or states >= MAX_MAPPED_STATES)
-        if trial_id not in saved[folder] or full:
+        if not (store := stores[folder]) or trial_id not in saved[folder] or full:
             kinds.append("omitted" if trial_id in saved[folder] else "unsaved")
             continue
-        store, files = stores[folder], files + 1
+        files += 1
         size += (store.path / "policies" / f"{trial_id}.npz").stat().st_size
         if mapped:
-            kind, content, count = _read_map(store, trial_id)
+            kind, content, count = _read_map(store, trial_id, horizon)
             maps += [(number, content)] * bool(content)
             states += count
         else:

@@ -41,11 +41,12 @@ def _path(chart: StateMap, path: np.ndarray | None) -> pd.DataFrame:
 
 
 def map_json(chart: StateMap, path: np.ndarray | None, examples: Examples | None) -> str:
-    """``states``, ``links`` and ``path`` are lists of rows."""
+    """``states``, ``links``, ``outcomes`` and ``path`` are lists of rows."""
     shown, states = _examples(examples), chart.states.reset_index().to_dict("records")
     content: dict[str, Any] = {
         "states": [state | shown.get(state["state"], {}) for state in states],
-        "links": chart.links.round(2).to_dict("records"),
+        "links": chart.links.to_dict("records"),
+        "outcomes": chart.outcomes.to_numpy().tolist(),
         "path": _path(chart, path).to_dict("records"),
         "total": chart.total,
         "lattice": chart.lattice,

@@ -78,103 +78,21 @@ function element(tag, properties, ...children) {
   return made;
 }
 
-// Charts.
-
-/** The look of a series, or of one of other `names`. */
-function style(name, names = facts.series) {
-  const place = names.indexOf(name), size = facts.palette.length;
-  return { color: facts.palette[place % size], dash: ["solid", "dash", "dot"][Math.floor(place / size) % 3] };
-}
-
-function swatch({ color, dash }) {
-  const made = element("span", { className: "swatch" });
-  made.style.borderTop = `3px ${{ solid: "solid", dash: "dashed", dot: "dotted" }[dash]} ${color}`;
+/** Each cell knows its column's title, which a narrow screen shows beside it. */
+function cell(title, content, properties = {}) {
+  const made = element("td", properties, content);
+  made.dataset.title = title;
   return made;
 }
 
-/** A checkbox for each of `names`, which keeps the set `chosen` and then calls `draw`. */
-function addToggles(id, names, chosen, draw) {
-  $(id).append(...names.map((name) => {
-    const onchange = ({ target }) => {
-      chosen[target.checked ? "add" : "delete"](name);
-      draw();
-    };
-    return element("label", {}, element("input", { type: "checkbox", checked: chosen.has(name), onchange }), swatch(style(name, names)), name);
-  }));
+/** Rows of wording.py: a group for each `Problem`, and in it a row for each `Method`. */
+function fillTable(id, rows, titles) {
+  const line = (row) => element("tr", {},
+    element("td", { className: "text" }, swatch(methodStyle(row.Method)), row.Method), ...titles.map((title) => cell(title, row[title])));
+  $(id).replaceChildren(
+    element("thead", {}, element("tr", {}, element("th", { className: "text" }, "Method"), ...titles.map((title) => element("th", {}, title)))),
+    ...[...grouped(rows, (row) => row.Problem)].map(([problem, own]) => element("tbody", {},
+      element("tr", {}, element("th", { colSpan: titles.length + 1, className: "text" }, problem)), ...own.map(line))));
 }
 
-function axis(title, more) {
-  return {
-    title: { text: title, standoff: 8 }, gridcolor: LINE, linecolor: SOFT, showline: true, zeroline: false,
-    automargin: true, fixedrange: matchMedia("(pointer: coarse)").matches, ...more,
-  };
-}
-
-/** A logarithmic axis with round ticks. */
-function episodeAxis(title, values) {
-  values = values.filter((value) => value > 0);
-  const high = 1.15 * largest(values), low = -largest(values.map((value) => -value)) / 1.15;
-  const steps = high < 4 * low ? [1, 1.2, 1.5, 2, 3, 4, 5, 6, 8] : high < 100 * low ? [1, 2, 5] : high < 1e3 * low ? [1, 3] : [1];
-  const tickvals = [...Array(12).keys()].flatMap((power) => steps.map((step) => step * 10 ** power));
-  const ticktext = tickvals.map((value) => value.toLocaleString("en", { notation: "compact" }).replace("K", "k"));
-  return axis(title, { type: "log", range: [Math.log10(low), Math.log10(high)], tickvals, ticktext });
-}
-
-/** Draw `traces`, or say `otherwise` if there are none. `layout` is a function, for that case. */
-function chart(id, traces, otherwise, layout) {
-  const box = $(id);
-  Plotly.purge(box);
-  box.replaceChildren();
-  box.style.height = box.style.minWidth = "";
-  box.classList.toggle("empty", !traces.length);
-  box.hidden = !traces.length && !otherwise;
-  if (!traces.length) return box.append(otherwise);
-  const { height = 340, minWidth = 0, ...more } = layout();
-  Object.assign(box.style, { height: `${height}px`, minWidth: `${minWidth}px` });
-  Plotly.newPlot(box, traces, {
-    margin: { l: 10, r: 14, t: 8, b: 10 }, showlegend: false, hovermode: "closest",
-    font: { family: "system-ui, sans-serif", size: 12, color: INK }, hoverlabel: { align: "left" }, ...more,
-  }, { displayModeBar: false, responsive: true, showTips: false });
-}
-
-/** A line through `y`, over a band from `low` to `high` wherever those are known. A lone point gets a bar. */
-function banded({ x, y, low, high, hover, color, dash, shape = "linear", marker = {}, text }) {
-  const faint = `${color}26`, edge = { mode: "lines", line: { width: 0, shape }, hoverinfo: "skip" }, stretches = [];
-  low.forEach((end, at) => {
-    if (end === null) return;
-    if (stretches.at(-1)?.at(-1) !== at - 1) stretches.push([]);
-    stretches.at(-1).push(at);
-  });
-  const band = stretches.flatMap((places) => {
-    const [along, lows, highs] = [x, low, high].map((values) => places.map((at) => values[at]));
-    return places.length > 1
-      ? [{ ...edge, x: along, y: lows }, { ...edge, x: along, y: highs, fill: "tonexty", fillcolor: faint }]
-      : [{ ...edge, x: [along[0], along[0]], y: [lows[0], highs[0]], line: { width: 14, color: faint } }];
-  });
-  return [...band, {
-    x, y, text, mode: text ? "lines+markers+text" : "lines+markers", textposition: "top center",
-    textfont: { color, size: 11 }, line: { color, dash, shape, width: 2 }, cliponaxis: false,
-    marker: { color, size: x.length > 15 ? 3 : 6, ...marker }, hovertext: hover, hoverinfo: "text",
-  }];
-}
-
-function againstEpisodes(rows, value, describe, look) {
-  const [x, y, low, high] = ["episodes", value, "low", "high"].map((name) => column(rows, name));
-  return banded({ x, y, low, high, hover: rows.map(describe), ...look });
-}
-
-/** For each row, a dot at its `value` on a bar from `low` to `high`, under its `text(width)`. */
-function intervalChart(id, rows, otherwise, xaxis) {
-  const traces = rows.flatMap(({ value, low, high, color, hover }, place) => [
-    { x: [low, high], y: [-place, -place], mode: "lines", line: { color: `${color}40`, width: 14 }, hoverinfo: "skip" },
-    { x: [value], y: [-place], mode: "markers", marker: { color, size: 10 }, hoverinfo: "text", hovertext: hover, cliponaxis: false },
-  ]);
-  const width = Math.floor($(id).parentElement.clientWidth / 7.5);
-  chart(id, traces, otherwise, () => {
-    const annotations = rows.map((row, place) => ({
-      xref: "paper", x: 0.02, y: -place, xanchor: "left", yanchor: "bottom", yshift: 7, showarrow: false, align: "left", text: row.text(width),
-    }));
-    const step = 28 + 16 * largest(annotations.map(({ text }) => text.split("<br>").length));
-    return { height: 64 + step * rows.length, annotations, xaxis, yaxis: { visible: false, range: [0.65 - rows.length, 0.75], fixedrange: true } };
-  });
-}
+const titlesOf = (rows) => Object.keys(rows[0]).slice(2);

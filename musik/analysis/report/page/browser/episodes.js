@@ -1,6 +1,6 @@
 // Episodes-to-optimal, success against budget, and who beats whom.
 
-const shown = new Set(facts.series.slice(0, facts.palette.length));
+const shown = new Set(facts.series.slice(0, 7));
 const shownSeries = (rows) => [...grouped(rows.filter((row) => shown.has(row.series)), (row) => row.series)];
 const NOT_JUDGED = "No trial of the chosen series was judged solved or not.";
 
@@ -19,7 +19,7 @@ function drawScaling() {
         color: kinds.map((kind) => (kind ? "white" : look.color)), size: kinds.map((kind) => (kind ? 11 : 7)),
         line: { color: look.color, width: 1.5 }, opacity: 1,
       },
-      ...look,
+      name: series, ...look,
     });
   });
   chart("scaling", traces, NOT_JUDGED, () => {
@@ -27,7 +27,7 @@ function drawScaling() {
     const range = [horizons[0] / 1.15, horizons.at(-1) * 1.15].map(Math.log10);
     const tickvals = horizons.filter((_, place) => place % Math.ceil(horizons.length / 10) === 0);
     const values = rows.flatMap((row) => [row.median, row.median_low, row.median_high, 1.15 * row.median]);
-    return { height: 370, xaxis: axis("Horizon H", { type: "log", range, tickvals }), yaxis: episodeAxis("Episodes", values) };
+    return { height: 370, xaxis: axis("Horizon H", { type: "log", range, tickvals }), yaxis: countAxis("Episodes", values) };
   });
 }
 
@@ -35,23 +35,23 @@ function fillSummary() {
   const cells = { H: "horizon", Solved: "solved_text", Median: "median_text", "95% interval": "interval_text", Worst: "worst_text", Failed: "failed_text" };
   const bodies = shownSeries(data.summary).map(([series, rows]) => element("tbody", {},
     element("tr", {}, element("th", { colSpan: 6, className: "text" }, swatch(style(series)), series)),
-    ...rows.map((row) => element("tr", {}, ...Object.values(cells).map((name) => element("td", {}, row[name]))))));
+    ...rows.map((row) => element("tr", {}, ...Object.entries(cells).map(([title, name]) => cell(title, row[name]))))));
   const head = element("tr", {}, ...Object.keys(cells).map((title) => element("th", {}, title)));
   $("summary").replaceChildren(element("thead", {}, head), ...bodies);
 }
 
 function drawHorizon() {
   const atHorizon = (rows) => shownSeries(rows.filter((row) => row.horizon === Number($("horizon").value)));
-  const budgets = (groups) => groups.flatMap(([, rows]) => column(rows, "episodes"));
+  const budgets = (groups) => groups.flatMap(([, rows]) => column(rows, "x"));
   const success = atHorizon(data.success);
   $("success-note").textContent = "Seeds solved at each budget." + (success.some(([, rows]) => rows[0].cumulative)
     ? " Steps are for a search or an iterative algorithm: seeds solved by then." : "")
     + success.filter(([, rows]) => rows[0].failed).map(([series, rows]) => ` ${series}: ${rows[0].failed} failed, counted as unsolved.`).join("");
-  chart("success", success.flatMap(([series, rows]) => againstEpisodes(rows, "rate",
-    (row) => `${plain(series)}<br>${count(row.episodes)}: ${percent(row.rate)}${between(row, percent)}`,
-    { ...style(series), shape: rows[0].cumulative ? "hv" : "linear" })),
+  chart("success", success.flatMap(([series, rows]) => alongX(rows, "rate",
+    (row) => `${plain(series)}<br>${count(row.x)}: ${percent(row.rate)}${between(row, percent)}`,
+    { name: series, ...style(series), shape: rows[0].cumulative ? "hv" : "linear" })),
   NOT_JUDGED, () => ({
-    xaxis: episodeAxis("Episode budget", budgets(success)), yaxis: axis("Seeds solved", { range: [-0.04, 1.04], tickformat: ".0%" }),
+    xaxis: countAxis("Episode budget", budgets(success), facts.scale ?? "log"), yaxis: axis("Seeds solved", { range: [-0.04, 1.04], tickformat: ".0%" }),
   }));
 }
 
@@ -77,7 +77,7 @@ function drawSeries() {
 }
 
 function startEpisodes() {
-  addToggles("series", facts.series, shown, drawSeries);
+  addToggles("series", facts.series, style, shown, drawSeries);
   // Start at the longest of the horizons that most series have.
   const horizons = [...grouped(data.summary, (row) => row.horizon)].sort(([a], [b]) => a - b);
   $("horizon").append(...horizons.map(([horizon]) => element("option", {}, horizon)));

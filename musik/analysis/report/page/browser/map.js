@@ -30,32 +30,53 @@ function arrow(from, to) {
   });
 }
 
+/** A state goes by its observation if each has a short one of its own, and otherwise by its number in load_graph. */
+function nameStates(states) {
+  const short = states.every(({ text }) => text?.length <= 5) && distinct(column(states, "text")).length === states.length;
+  for (const state of states) state.name = short ? state.text : String(state.state - 1);
+}
+
 function tile(state, onPath) {
   const box = { x: -TILE / 2, y: -TILE / 2, width: TILE, height: TILE };
-  const label = state.text === undefined ? "" : state.text.length <= 5 ? state.text : `${state.text.slice(0, 4)}…`;
+  const place = state.image ? { class: "badge", y: 0.22, "font-size": 0.2 } : { "font-size": Math.min(0.32, 0.88 / state.name.length) };
   return shape("g", {
     class: `state${onPath ? " taken" : ""}`, transform: `translate(${state.column} ${state.row})`,
-    tabindex: 0, "aria-label": `State ${state.state}`,
+    tabindex: -1, "aria-label": `State ${state.name}`,
   },
   shape("rect", { ...box, rx: 0.06 }),
-  state.image ? picture(state, box) : shape("text", { "font-size": Math.min(0.32, 0.88 / (label.length || 1)) }, label),
+  ...(state.image ? [picture(state, box)] : []), shape("text", place, state.name),
   ...(state.start ? [shape("circle", { cx: -TILE / 2, cy: -TILE / 2, r: 0.11 })] : []));
 }
 
-function describeState(map, state) {
+function describeState(map, states, state) {
   const own = (rows) => rows.filter((row) => row.state === state.state);
   const taken = distinct(column(own(map.path).sort((a, b) => b.times - a.times), "action"));
   const example = state.image ? shape("svg", { viewBox: "0 0 1 1" }, picture(state, { width: 1, height: 1 }))
     : element("p", {}, state.text === undefined ? "No example observation was kept." : `Observation: ${state.text}`);
+  const onward = (next) => (next < 0 ? "the episode ends" : states.has(next) ? `state ${states.get(next).name}` : "a state not shown");
   $("map-state").replaceChildren(
-    element("h3", {}, `State ${state.state}`), example,
-    element("p", {}, `${count(state.visits)} visits while learning.`, taken.length ? ` The policy takes action ${taken.join(" or ")}.` : ""),
-    ...own(map.links).sort((a, b) => a.action - b.action).map((row) =>
-      element("div", {}, `Action ${row.action} → state ${row.next} (${percent(row.chance)})`)),
+    element("h3", {}, `State ${state.name}`), example,
+    element("p", {}, `${count(state.visits)} visits while learning.`, taken.length ? ` The policy takes action ${taken.join(" or ")}.` : "",
+      state.name === String(state.state - 1) ? "" : ` load_graph numbers it ${state.state - 1}.`),
+    ...map.outcomes.filter(([from]) => from === state.state).sort((a, b) => a[1] - b[1]).map(([, action, next, times, tries]) =>
+      element("div", {}, `Action ${action} → ${onward(next)} (${percent(times / tries)}, ${count(times)} of ${count(tries)})`)),
   );
 }
 
+/** The map is one stop for Tab. Within it, the arrow keys go to the nearest state that way. */
+function moveByKey(event, from, states, tiles) {
+  const way = { ArrowLeft: [-1, 0], ArrowRight: [1, 0], ArrowUp: [0, -1], ArrowDown: [0, 1] }[event.key];
+  if (!way || event.altKey || event.metaKey) return;
+  event.preventDefault();
+  const costs = states.map((to) => {
+    const ahead = (to.column - from.column) * way[0] + (to.row - from.row) * way[1];
+    return ahead > 0 ? 2 * apart(from, to) - ahead : Infinity;
+  });
+  if (Math.min(...costs) < Infinity) tiles[costs.indexOf(Math.min(...costs))].focus();
+}
+
 function drawMap(map) {
+  nameStates(map.states);
   const states = new Map(map.states.map((state) => [state.state, state]));
   const ends = (row) => [states.get(row.state), states.get(row.next)];
   const moves = map.path.filter((row) => states.has(row.next) && row.next !== row.state);
@@ -63,8 +84,10 @@ function drawMap(map) {
   const kind = (row) => (!map.lattice ? "link" : apart(...ends(row)) > 1 ? "jump" : "corridor");
   const tiles = map.states.map((state) => {
     const made = tile(state, onPath.has(state.state));
+    made.onkeydown = (event) => moveByKey(event, state, map.states, tiles);
     made.onpointerenter = made.onfocus = () => {
-      describeState(map, state);
+      for (const other of tiles) other.tabIndex = other === made ? 0 : -1;
+      describeState(map, states, state);
       chosen.replaceChildren(
         ...map.links.filter((row) => row.state === state.state).map((row) => link(...ends(row), "chosen")),
         shape("rect", { x: state.column - 0.39, y: state.row - 0.39, width: 0.78, height: 0.78, rx: 0.1, class: "chosen" }));
@@ -86,11 +109,12 @@ function drawMap(map) {
   frame.replaceChildren(drawing);
   zoom();
   frame.scrollTo(0, 0);
-  describeState(map, map.states[0]);
+  tiles[0].tabIndex = 0;
+  describeState(map, states, map.states[0]);
 
   const shown = map.states.filter((state) => state.image || state.text !== undefined).length;
   return (map.total > states.size ? `The ${count(states.size)} most visited of ${count(map.total)} states` : `${count(map.total)} states`)
     + `, ${shown ? count(shown) : "none"} with an example observation. `
     + (map.lattice ? "Four actions behave as directions, and place them. " : "States that lead to one another lie close together. ")
-    + "Grey joins the states of a move seen while learning, orange is the final policy's path, and a blue dot marks a start.";
+    + "Grey joins the states of a move seen while learning, orange is the final policy's path, and a blue dot marks a start. Point at a state, or use the arrow keys.";
 }

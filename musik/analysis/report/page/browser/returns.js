@@ -1,7 +1,6 @@
 // Returns: a panel of learning curves for each problem, the final returns, and methods across problems.
 
-const shownMethods = new Set(facts.methods.slice(0, 2 * facts.palette.length));
-const methodStyle = (method) => style(method, facts.methods);
+const shownMethods = new Set(facts.methods.slice(0, facts.palette.length));
 const ofShownMethods = (rows) => [...grouped(rows.filter((row) => shownMethods.has(row.method)), (row) => row.method)];
 
 function shownProblems() {
@@ -23,42 +22,61 @@ const failedOf = (row) => `${row.failed} of ${row.failed + row.seeds} seeds fail
 function crosses(method, rows) {
   const own = rows.filter((row) => row.failed), { color } = methodStyle(method);
   return !own.length ? [] : [{
-    x: column(own, "episodes"), y: column(own, "finished_return"), mode: "markers", marker: { color, symbol: "x", opacity: 0.5 },
-    hoverinfo: "text", hovertext: own.map((row) => `${plain(method)}<br>${count(row.episodes)}: ${failedOf(row)}`),
+    x: column(own, "x"), legendgroup: rows[0].line ?? method, y: column(own, "finished_return"), mode: "markers", marker: { color, symbol: "x", opacity: 0.5 },
+    hoverinfo: "text", hovertext: own.map((row) => `${plain(method)}<br>${failedOf(row)}`),
   }];
 }
 
 function failures(lines) {
   const worst = lines.map(([, rows]) => rows.reduce((most, row) => (row.failed > most.failed ? row : most)));
-  return worst.filter((row) => row.failed).map((row) => element("p", {}, swatch(methodStyle(row.method)), `${row.method}: ${failedOf(row)}`));
+  return worst.filter((row) => row.failed).map((row) => element("p", {}, swatch(methodStyle(row.method)), `${row.line ?? row.method}: ${failedOf(row)}`));
 }
 
-function drawLearning() {
-  for (const old of $("learning").querySelectorAll(".chart")) Plotly.purge(old);
-  const panels = shownProblems().map((problem) => [problem, ofShownMethods(data.learning.filter((row) => row.problem === problem.problem))])
-    .filter(([, lines]) => lines.length);
-  $("learning").replaceChildren(...panels.map(([{ problem }, lines], place) =>
-    element("div", {}, element("h3", {}, problem), element("div", { id: `learning-${place}`, className: "chart" }), ...failures(lines))));
-  panels.forEach(([problem, lines], place) => {
-    const describe = (row) => `${plain(row.method)}<br>${count(row.episodes)}: ${short(row.mean_return)}${between(row, short)}<br>Seeds: ${row.seeds}`;
-    const traces = lines.flatMap(([method, rows]) => [...againstEpisodes(rows, "mean_return", describe, methodStyle(method)), ...crosses(method, rows)]);
-    const episodes = lines.flatMap(([, rows]) => column(rows, "episodes"));
-    chart(`learning-${place}`, traces, "", () => ({
-      height: panels.length > 2 ? 250 : 340, shapes: levels(problem), xaxis: episodeAxis("Episodes", episodes), yaxis: axis("Mean return"),
-    }));
-  });
+function meanTraces(name, rows, place, more) {
+  const describe = (row) => `${plain(name)}<br>${place(row)}: ${short(row.mean_return)}${between(row, short)}<br>Seeds: ${row.seeds}`;
+  return [...alongX(rows, "mean_return", describe, { name, ...methodStyle(rows[0].method), ...more }), ...crosses(rows[0].method, rows)];
+}
+
+/** A panel of `points` for each problem that has some. */
+function drawCurves(id, points, title, scale, shapes) {
+  const panels = shownProblems().map((problem) => [problem, ofShownMethods(points.filter((row) => row.problem === problem.problem))]);
+  fillPanels(id, panels.filter(([, lines]) => lines.length).map(([problem, lines]) => ({
+    title: problem.problem, notes: failures(lines),
+    draw: (box, height) => chart(box, lines.flatMap(([method, rows]) => meanTraces(method, rows, (row) => count(row.x))), "", () => ({
+      height, shapes: shapes(problem), yaxis: axis(title), xaxis: countAxis(facts.x, lines.flatMap(([, rows]) => column(rows, "x")), facts.scale ?? scale),
+    })),
+  })));
+}
+
+const drawLearning = () => drawCurves("learning", data.learning, "Mean return", "log", levels);
+
+function drawOthers() {
+  const [name, title] = facts.names[$("name").selectedIndex];
+  drawCurves("others", data.others.filter((row) => row.name === name), title, "linear", () => []);
+}
+
+function drawAgainst() {
+  const { title, names, scale } = facts.against, shown = data.against.filter((row) => shownMethods.has(row.method));
+  fillPanels("against", [...grouped(shown, (row) => row.panel)].slice(0, facts.panels).map(([panel, own]) => {
+    const places = distinct(column(own, "x").filter((x) => x !== null)).sort(ascending);
+    // A rival that has no such setting is level.
+    const lines = [...grouped(own, (row) => row.line)].map(([line, rows]) =>
+      [line, rows[0].x === null ? places.map((x) => ({ ...rows[0], x })) : rows.toSorted((a, b) => a.x - b.x)]);
+    const traces = lines.filter(([, rows]) => rows.length).flatMap(([line, rows]) =>
+      meanTraces(line, rows, (row) => plain(String(names[row.x] ?? row.x)), { joined: !names.length }));
+    const ticks = names.length ? { ticktext: places.map((x) => plain(names[x], 16, 2)), fixedrange: true } : { type: scale };
+    return {
+      title: panel, notes: failures(lines.filter(([, rows]) => rows.length)),
+      draw: (box, height) => chart(box, traces, "", () => ({ height, xaxis: axis(title, { tickvals: places, ...ticks }), yaxis: axis("Mean return") })),
+    };
+  }));
 }
 
 function fillReturns() {
-  const problems = new Set(column(shownProblems(), "problem"));
-  const rows = data.returns.filter((row) => problems.has(row.Problem) && shownMethods.has(row.Method));
-  const titles = Object.keys(data.returns[0]).slice(2);
-  const line = (row) => element("tr", {},
-    element("td", { className: "text" }, swatch(methodStyle(row.Method)), row.Method), ...titles.map((title) => element("td", {}, row[title])));
-  $("returns").replaceChildren(
-    element("thead", {}, element("tr", {}, element("th", { className: "text" }, "Method"), ...titles.map((title) => element("th", {}, title)))),
-    ...[...grouped(rows, (row) => row.Problem)].map(([problem, own]) => element("tbody", {},
-      element("tr", {}, element("th", { colSpan: titles.length + 1, className: "text" }, problem)), ...own.map(line))));
+  const problems = column(shownProblems(), "problem"), ofShown = (rows) => rows.filter((row) => shownMethods.has(row.Method));
+  fillTable("returns", ofShown(data.returns).filter((row) => problems.includes(row.Problem)), titlesOf(data.returns));
+  if (!$("measures")) return;
+  fillTable("measures", ofShown(data.measures).filter((row) => problems.some((name) => row.Problem.endsWith(name))), titlesOf(data.measures));
 }
 
 function drawAggregates() {
@@ -69,7 +87,7 @@ function drawAggregates() {
     ...row, value: row.iqm, color: methodStyle(row.method).color, hover: `${row.runs} runs on ${row.problems} problems`, text: (width) => text(row, width),
   })), none, axis("Normalised score", { range: [low - 0.02, high + 0.02], fixedrange: true }));
   chart("profiles", ofShownMethods(data.profiles).flatMap(([method, own]) => banded({
-    x: column(own, "threshold"), y: column(own, "fraction"), low: column(own, "low"), high: column(own, "high"), marker: { opacity: 0 },
+    x: column(own, "threshold"), y: column(own, "fraction"), low: column(own, "low"), high: column(own, "high"), marker: { opacity: 0 }, name: method,
     hover: own.map((row) => `${plain(method)}<br>Above ${short(row.threshold)}: ${percent(row.fraction)}${between(row, percent)}`), ...methodStyle(method),
   })), none, () => ({ height: Math.max(300, 40 * rows.length), xaxis: axis("Normalised score τ"), yaxis: axis("Runs that score above τ", { range: [-0.04, 1.04], tickformat: ".0%" }) }));
 }
@@ -78,6 +96,8 @@ function startReturns() {
   const draw = () => {
     drawLearning();
     fillReturns();
+    if (facts.against) drawAgainst();
+    if ($("name")) drawOthers();
     if ($("means")) drawAggregates();
   };
   const total = data.problems.length;
@@ -86,6 +106,10 @@ function startReturns() {
   }
   $("problems").parentElement.hidden = total <= facts.panels;
   $("problems").onchange = draw;
-  addToggles("methods", facts.methods, shownMethods, draw);
+  if ($("name")) {
+    $("name").append(...facts.names.map(([, title]) => element("option", {}, title)));
+    $("name").onchange = drawOthers;
+  }
+  addToggles("methods", facts.methods, methodStyle, shownMethods, draw);
   draw();
 }

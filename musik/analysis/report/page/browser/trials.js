@@ -5,10 +5,12 @@ const COLUMNS = [
   ["outcome", "Outcome"], ["mean_return", "Return", short], ["wall_seconds", "Seconds", short], ["note", "Error or diagnosis"],
 ];
 
-/** As in the first charts that have it. */
-function trialStyle(trial) {
-  const bySeries = facts.series.includes(trial.series) && !facts.returnsFirst;
-  return bySeries ? style(trial.series) : facts.methods.includes(trial.method) ? methodStyle(trial.method) : { color: SOFT, dash: "solid" };
+const shownIn = (trial, [name, , format]) => (format ? format(trial[name]) : trial[name] ?? "");
+
+/** All that its row shows, and what only the chosen trial does. Numbers may be typed without commas. */
+function wordsOf(trial) {
+  const cells = COLUMNS.map((own) => shownIn(trial, own) + (own[0] === "outcome" && trial.unsettled ? "?" : ""));
+  return [...cells, trial.episodes, trial.trial_id, trial.notes].join(" ").toLowerCase();
 }
 
 function compare(a, b, name) {
@@ -17,7 +19,7 @@ function compare(a, b, name) {
 
 function fillTrials() {
   const words = $("filter").value.toLowerCase().split(/\s+/), outcome = $("outcome").value;
-  const rows = data.trials.filter((row) => (!outcome || row.outcome === outcome) && words.every((word) => row.words.includes(word)));
+  const rows = data.trials.filter((row) => (!outcome || row.outcome === outcome) && words.every((word) => !word || (row.words ??= wordsOf(row)).includes(word)));
   rows.sort((a, b) => (a[view.sort] === null) - (b[view.sort] === null) || view.direction * compare(a, b, view.sort)
     || compare(a, b, "series") || a.horizon - b.horizon || a.episodes - b.episodes || a.seed - b.seed);
   const first = view.page * PAGE_ROWS, page = rows.slice(first, first + PAGE_ROWS);
@@ -29,9 +31,8 @@ function fillTrials() {
     $("trials").tHead.rows[0].cells[place].setAttribute("aria-sort", order);
   });
   $("trials").tBodies[0].replaceChildren(...page.map((trial) => {
-    const cells = COLUMNS.map(([name, , format]) => (format
-      ? element("td", {}, format(trial[name])) : element("td", { className: "text", title: trial[name] ?? "" }, trial[name] ?? "")));
-    cells[0].prepend(swatch(trialStyle(trial)));
+    const cells = COLUMNS.map((own) => cell(own[1], shownIn(trial, own), own[2] ? {} : { className: "text", title: shownIn(trial, own) }));
+    cells[0].prepend(swatch(style(trial.series)));
     cells[4].dataset.outcome = trial.outcome;
     if (trial.unsettled) cells[4].append("?");
     const onclick = () => {
@@ -39,7 +40,12 @@ function fillTrials() {
       choose(trial);
       $("trial").scrollIntoView({ block: "nearest" });
     };
-    const row = element("tr", { tabIndex: 0, onclick, onkeydown: (event) => event.key === "Enter" && onclick(), trial }, ...cells);
+    const onkeydown = (event) => {
+      if (!["Enter", " "].includes(event.key)) return;
+      event.preventDefault();
+      onclick();
+    };
+    const row = element("tr", { tabIndex: 0, onclick, onkeydown, trial }, ...cells);
     row.setAttribute("aria-current", trial === view.trial);
     return row;
   }));
@@ -61,7 +67,7 @@ const PICTURES = {
 };
 
 function layerAxis(trial, more) {
-  return axis("Layer", { range: [-0.5, trial.horizon - 0.5], showgrid: false, showline: false, ...(trial.horizon < 13 && { dtick: 1 }), ...more });
+  return axis("Layer, from 0", { range: [-0.5, trial.horizon - 0.5], showgrid: false, showline: false, ...(trial.horizon < 13 && { dtick: 1 }), ...more });
 }
 
 function drawLayers(trial) {
@@ -155,18 +161,45 @@ function drawGraph(trial) {
   }));
 }
 
+function drawOwnCurves(trial) {
+  const points = data.points.of(trial), describe = (row) => `${count(row.x)}: ${short(row.mean)}${between(row, short)}`;
+  const look = { name: trial.series, ...style(trial.series) };
+  $("own-curve").hidden = !points.length && trial.number < facts.kept.points;
+  chart("points", points.length ? alongX(points, "mean", describe, look) : [], NO_ROOM,
+    () => ({ height: 240, xaxis: countAxis(facts.x, column(points, "x"), facts.scale ?? "log"), yaxis: axis("Mean return") }));
+
+  const logs = grouped(data.logs.of(trial), (row) => row.name), menu = $("own-name"), before = menu.value;
+  $("own-logs").hidden = !logs.size && (!facts.logged || (trial.read && trial.number < facts.kept.logs));
+  menu.replaceChildren(...[...logs.keys()].map((name) => element("option", { value: name, selected: name === before }, name)));
+  menu.parentElement.hidden = !logs.size;
+  menu.onchange = () => {
+    const rows = logs.get(menu.value) ?? [];
+    chart("logs", rows.length ? alongX(rows, "value", (row) => `${count(row.x)}: ${short(row.value)}`, look) : [], NO_ROOM,
+      () => ({ height: 240, xaxis: countAxis(facts.x, column(rows, "x"), facts.scale ?? "linear"), yaxis: axis(menu.value) }));
+  };
+  menu.onchange();
+}
+
+const used = (number, budget) => count(number) + (budget === null ? "" : ` of ${count(budget)}`);
+
 function choose(trial) {
   view.trial = trial;
+  $("trial").hidden = false;
+  $("no-trial").hidden = true;
   for (const row of $("trials").tBodies[0].rows) row.setAttribute("aria-current", row.trial === trial);
   $("trial-title").textContent = `${trial.series}: H = ${trial.horizon}, seed ${trial.seed}, ${trial.outcome}${trial.unsettled ? "?" : ""}`;
   $("trial-facts").textContent = [
-    trial.episodes_used !== null && `Used ${count(trial.episodes_used)} of ${count(trial.episodes)} episodes.`,
+    trial.episodes_used !== null && `Used ${used(trial.episodes_used, trial.steps === trial.episodes ? null : trial.episodes)} episodes`
+      + (trial.env_steps === null ? "." : ` and ${used(trial.env_steps, trial.steps)} steps.`),
     trial.reached !== null && `First solved after ${count(trial.reached)}.`,
     trial.mean_return !== null && `Mean return ${short(trial.mean_return)}${between({ low: trial.return_low, high: trial.return_high }, short)}.`,
     trial.student && trial.return_low !== null && "Its intervals are Student's, from an earlier release, and miss often where a reward is rare.",
     trial.unsettled && "Its evaluation is too short to settle that verdict.",
     trial.policy_value !== null && `Audited value ${short(trial.policy_value)}.`,
     trial.optimal_return !== null && `Optimum ${short(trial.optimal_return)}.`,
+    trial.success_rate !== null && `Success rate ${percent(trial.success_rate)}.`,
+    trial.states_visited !== null && `States visited: ${count(trial.states_visited)}.`,
+    trial.state_purity !== null && `State purity ${short(trial.state_purity)}.`,
     trial.versions && `${trial.versions}.`,
     `Id: ${trial.trial_id}`,
   ].filter(Boolean).join(" ");
@@ -176,8 +209,5 @@ function choose(trial) {
   $("config").textContent = JSON.stringify(JSON.parse(trial.config), null, 2);
   drawLayers(trial);
   drawGraph(trial);
-  const points = data.points.of(trial), describe = (row) => `${count(row.episodes)}: ${short(row.mean)}${between(row, short)}`;
-  $("own-curve").hidden = !points.length && trial.number < facts.kept.points;
-  chart("points", points.length ? againstEpisodes(points, "mean", describe, trialStyle(trial)) : [], NO_ROOM,
-    () => ({ height: 240, xaxis: episodeAxis("Episodes", column(points, "episodes")), yaxis: axis("Mean return") }));
+  drawOwnCurves(trial);
 }

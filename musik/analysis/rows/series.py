@@ -2,24 +2,32 @@
 
 import itertools
 import json
+import re
 from collections.abc import Callable, Collection, Hashable, Iterable, Mapping
 from typing import Any
 
 import pandas as pd
 
-from musik.analysis import versions
+from musik.analysis.rows import versions
 from musik.store.schema import env_args
 
 Config = dict[str, str]
 """Flat, with each value as JSON."""
+Parts = tuple[str, ...]
+"""A label: a name, then each ``key=value`` that tells it from others."""
 
 _PER_TRIAL = ("horizon", "seed", "episodes")
+_DEFAULT_PRESET = (
+    "tuned"  # It goes unsaid, so that only a method that was searched is called tuned.
+)
 _DERIVED = ("states", "tuple_args")  # These follow from the environment, unless they are given.
 _NAMING_CODE = ("algorithm", "reward", "decoder")
+_CODE = re.compile(r'"[\w.]+:[\w.]+"')
 _VERSIONS = ("revision", "code", "labelled", *versions.LABELS)
 _OURS = {  # A user's algorithm may have a setting of the same name.
     *("algorithm", "preset", "env", "reward", "action_mask", "cover", "target_return", "versions"),
-    *("planning_episodes", "eval_episodes", "max_eval_episodes", "max_copies"),
+    *("planning_episodes", "eval_episodes", "max_eval_episodes", "max_copies", "steps", "budget"),
+    *("searched", "search"),
     *_DERIVED,
     *_VERSIONS,
 }
@@ -28,7 +36,16 @@ _DIGITS = 6
 
 def shared_config(config: str) -> dict[str, Any]:
     """A configuration without its per-trial keys."""
-    return {key: value for key, value in json.loads(config).items() if key not in _PER_TRIAL}
+    shared = json.loads(config)
+    if "steps" in shared and shared["steps"] == shared.get("episodes"):  # Steps are its one budget.
+        del shared["steps"]
+        shared["budget"] = "steps"
+    return {key: value for key, value in shared.items() if key not in _PER_TRIAL}
+
+
+def joined(parts: Parts) -> str:
+    """A label as text."""
+    return ", ".join(parts)
 
 
 def _flat(config: dict[str, Any]) -> Config:
@@ -62,8 +79,8 @@ def _within(
     return [found[kinship(config)] for config in configs]
 
 
-def _learner(config: Config) -> tuple[str, str]:
-    return config["algorithm"], config["preset"]
+def _learner(config: Config) -> tuple[str, str, bool]:
+    return config["algorithm"], config["preset"], "searched" in config
 
 
 def _environment(config: Config) -> Hashable:
@@ -87,7 +104,8 @@ def _source(config: Config) -> Hashable:
 
 def _program(config: Config) -> Hashable:
     """What an algorithm's version is of."""
-    return config["algorithm"], ":" in (decoder := config.get("decoder", "")) and decoder
+    settings = (item for item in config.items() if _is_setting(item[0]) and item[0] != "reward")
+    return config["algorithm"], frozenset(item for item in settings if _CODE.fullmatch(item[1]))
 
 
 def _among(keys: Collection[str]) -> Callable[[list[Config]], list[str]]:
@@ -124,6 +142,8 @@ def _settings(kin: list[Config]) -> list[str]:
 
 def _detail(key: str, config: Config) -> str | None:
     value = json.loads(config.get(key, "null"))
+    if key == "search" and value:
+        return f"search={value[-_DIGITS:]}"
     if key == "code":
         return f"code={str(value)[:_DIGITS] if value else 'unrecorded'}"
     if key.startswith("env.") and value is None:
@@ -133,26 +153,28 @@ def _detail(key: str, config: Config) -> str | None:
 
 
 def _name(config: Config) -> str:
-    return " ".join(map(json.loads, _learner(config)))
+    algorithm, preset = json.loads(config["algorithm"]), json.loads(config["preset"])
+    named = preset not in (None, _DEFAULT_PRESET)
+    return algorithm + f" {preset}" * named + " tuned" * ("searched" in config)
 
 
-def _label(name: str, keys: Iterable[str], config: Config) -> str:
-    return ", ".join([name, *filter(None, (_detail(key, config) for key in keys))])
+def _label(name: str, keys: Iterable[str], config: Config) -> Parts:
+    return name, *filter(None, (_detail(key, config) for key in keys))
 
 
 def _distinct(
-    labels: Iterable[str], groups: Iterable[Hashable] = itertools.repeat(None)
-) -> list[str]:
+    labels: Iterable[Parts], groups: Iterable[Hashable] = itertools.repeat(None)
+) -> list[Parts]:
     """With primes where two in one group read alike, as the string "1" and the number 1 do."""
-    taken: dict[tuple[Hashable, str], None] = {}
+    taken: dict[tuple[Hashable, str], Parts] = {}
     for group, label in zip(groups, labels, strict=False):
-        while (group, label) in taken:
-            label += "′"
-        taken[group, label] = None
-    return [label for _, label in taken]
+        while (group, joined(label)) in taken:
+            label = *label[:-1], label[-1] + "′"
+        taken[group, joined(label)] = label
+    return list(taken.values())
 
 
-def _labels(configs: list[Config]) -> list[str]:
+def _labels(configs: list[Config]) -> list[Parts]:
     """The algorithm and preset, then whatever else tells each from the other series."""
     told = zip(
         _within(configs, lambda config: None, _among(["env"])),
@@ -169,7 +191,7 @@ def _labels(configs: list[Config]) -> list[str]:
     )
 
 
-def _setups(configs: list[Config]) -> list[str]:
+def _setups(configs: list[Config]) -> list[Parts]:
     """The environment, with whatever tells it from others."""
     setups = {_setup(config): config for config in configs}
     kin = list(setups.values())
@@ -187,7 +209,7 @@ def _setups(configs: list[Config]) -> list[str]:
     return [named[_setup(config)] for config in configs]
 
 
-def _methods(configs: list[Config]) -> list[str]:
+def _methods(configs: list[Config]) -> list[Parts]:
     """The algorithm and preset, then what tells its series apart on any one setup.
 
     A setting that differs only from one environment to another does not make another method.
@@ -208,6 +230,15 @@ def _methods(configs: list[Config]) -> list[str]:
     return _distinct(labels, map(_setup, configs))
 
 
+def _as_searched(config: Config) -> Config:
+    """All candidates of a search are one method, without the settings that were searched."""
+    if not (entry := json.loads(config.get("tuning", "null"))):
+        return config
+    searched = {"tuning", *(f"set.{key}" if key in _OURS else key for key in entry["values"])}
+    kept = {key: value for key, value in config.items() if key not in {*searched, "revision"}}
+    return kept | {"searched": "true", "search": json.dumps(entry["search"])}
+
+
 def _read(trials: pd.DataFrame) -> tuple[list[Config], pd.DataFrame]:
     """The distinct configurations, and for each trial the number of its own, and its labels."""
     names, labels = ["algorithm", "preset", "env"], versions.labels(trials)
@@ -216,6 +247,7 @@ def _read(trials: pd.DataFrame) -> tuple[list[Config], pd.DataFrame]:
     columns = [trials[name].tolist() for name in ("config", *names)]
     for label, text, *named in zip(labels["algorithm_version"].tolist(), *columns, strict=True):
         config = shared_config(text) | dict(zip(names, named, strict=True))
+        config.pop("state_key", None)  # It only judges.
         if label != versions.UNRECORDED:  # The labels have tested what these two only guess.
             config = config | {"labelled": True, "code": None, "versions": None}
         own.append(numbers.setdefault(json.dumps(config), len(numbers)))
@@ -224,7 +256,8 @@ def _read(trials: pd.DataFrame) -> tuple[list[Config], pd.DataFrame]:
         name: pd.factorize(pd.Series(list(map(kind, configs)), dtype=object))[0][own]
         for name, kind in (("setup", _setup), ("learner", _program))
     }
-    return configs, labels.assign(config=own, horizon=trials["horizon"].to_numpy(), **kinds)
+    places = {name: trials[name].to_numpy() for name in ("horizon", "episodes")}
+    return list(map(_as_searched, configs)), labels.assign(config=own, **places, **kinds)
 
 
 def _series(
@@ -244,15 +277,18 @@ def _series(
         | {key: json.dumps(x) for key, x in zip(versions.LABELS, kind[1:], strict=True) if x}
         for kind in dict.fromkeys(kinds)
     }
-    planning = {kind: config.pop("planning_episodes", "null") for kind, config in flat.items()}
+    # Each of these may differ along a series, and splits it only where one place has two of it.
+    places = {"planning_episodes": ["horizon"], "search": ["horizon", "episodes"]}
+    free = {kind: {key: c.pop(key, "null") for key in places} for kind, c in flat.items()}
+    common = {kind: frozenset(config.items()) for kind, config in flat.items()}
+    for key in ("search", *["planning_episodes"] * by_planning):
+        variants: dict[tuple[Any, ...], set[str]] = {}
+        for kind, *place in zip(kinds, *(rows[name].tolist() for name in places[key]), strict=True):
+            variants.setdefault((common[kind], *place), set()).add(free[kind][key])
+        split = {own[0] for own, values in variants.items() if len(values) > 1}
+        for kind, config in flat.items():
+            config |= {key: free[kind][key]} if common[kind] in split else {}
     keys = {kind: frozenset(config.items()) for kind, config in flat.items()}
-    variants: dict[tuple[Hashable, int], set[str]] = {}
-    for kind, horizon in zip(kinds, rows["horizon"], strict=True):
-        variants.setdefault((keys[kind], horizon), set()).add(planning[kind])
-    split = {key for (key, _), parts in variants.items() if len(parts) > 1}
-    for kind, config in flat.items():
-        if by_planning and keys[kind] in split:
-            keys[kind] = frozenset((config | {"planning_episodes": planning[kind]}).items())
     numbers = {key: number for number, key in enumerate(dict.fromkeys(keys.values()))}
     own = pd.Series([numbers[keys[kind]] for kind in kinds], rows.index, int)
     return [dict(sorted(key)) for key in numbers], own
@@ -267,7 +303,24 @@ def label_series(
     Without ``by_planning`` they may differ within a horizon too.
     """
     configs, numbers = _series(trials, by_planning, used or {}, all_versions=True)
-    return pd.Series(_labels(configs), dtype="str").take(numbers).set_axis(trials.index)
+    return (
+        pd.Series(map(joined, _labels(configs)), dtype="str").take(numbers).set_axis(trials.index)
+    )
+
+
+def _as_told(described: pd.DataFrame, methods: pd.Series) -> pd.DataFrame:
+    """With the methods that a user's own column names. Versions still stay apart."""
+    own = [
+        (name, *(part for part in parts if part.startswith("algorithm_version=")))
+        for name, parts in zip(methods, described["method_parts"], strict=True)
+    ]
+    several = described["setup"].nunique() > 1
+    series = [
+        (*method, *(f"env={setup[0]}", *setup[1:]) * several)
+        for method, setup in zip(own, described["setup_parts"], strict=True)
+    ]
+    labels = {"method": list(map(joined, own)), "series": list(map(joined, series))}
+    return described.assign(method_parts=own, series_parts=series, **labels)
 
 
 def describe_trials(
@@ -278,18 +331,24 @@ def describe_trials(
     Columns:
         series: As :func:`label_series` gives it. It is one ``method`` on one ``setup``.
         setup, problem: The environment with its arguments, and that at one horizon.
+        series_parts, method_parts, setup_parts: Those labels as ``Parts``.
+        told: Whether ``trials`` had a column ``method``, which then names the methods.
         target, until_solved: As they were set.
     """
     configs, numbers = _series(trials, True, used, all_versions)
     trials = trials.iloc[numbers.index]
+    parts = {"series": _labels(configs), "method": _methods(configs), "setup": _setups(configs)}
     columns = {
-        "series": _labels(configs),
-        "method": _methods(configs),
-        "setup": _setups(configs),
+        **{name: list(map(joined, labels)) for name, labels in parts.items()},
+        **{f"{name}_parts": labels for name, labels in parts.items()},
         "target": pd.Series(
             [json.loads(c.get("target_return", "null")) for c in configs], dtype=float
         ),
         "until_solved": [config.get("until_solved") == "true" for config in configs],
     }
     described = pd.DataFrame(columns).take(numbers).set_axis(trials.index)
-    return described.assign(problem=described["setup"] + ", H=" + trials["horizon"].astype(str))
+    if "method" in trials:
+        described = _as_told(described, trials["method"].astype(str))
+    return described.assign(
+        told="method" in trials, problem=described["setup"] + ", H=" + trials["horizon"].astype(str)
+    )

@@ -1,8 +1,35 @@
 """Judging stored evaluations by a target that was chosen afterwards."""
 
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
 import pandas as pd
 
+from musik import parsing
+from musik.analysis.rows.selection import as_list, matching
 from musik.store.verdicts import reaches, settles
+
+
+def of_each(trials: pd.DataFrame, given: Any) -> pd.Series:
+    """Each described trial's target, or NaN, from ``R`` and ``PROBLEM=R``, or a table of those.
+
+    A problem is an environment, a label or ``COLUMN=VALUE``. Of two that match, the later counts.
+    """
+    if isinstance(given, Mapping):
+        pairs = [(str(problem), target) for problem, target in given.items()]
+    else:
+        cuts = (x.rpartition("=")[::2] if isinstance(x, str) else ("", x) for x in as_list(given))
+        pairs = sorted(cuts, key=lambda pair: bool(pair[0]))
+    targets = pd.Series(np.nan, trials.index)
+    for problem, target in pairs:
+        named = (trials[["env", "setup", "problem"]] == problem.strip()).any(axis=1) | (not problem)
+        if not named.any():
+            column, equals, values = problem.partition("=")
+            condition = (column, values) if equals else ("env", problem)
+            named = matching(trials, "target_return", *condition)
+        targets[named] = parsing.number("target_return", target)
+    return targets
 
 
 def _verdicts(rows: pd.DataFrame, episodes: pd.Series, target: float) -> pd.DataFrame:
@@ -19,16 +46,9 @@ def _audited(rows: pd.DataFrame, value: pd.Series, target: float) -> pd.DataFram
     return rows.assign(solved=solved, unsettled=rows["unsettled"] & value.isna())
 
 
-def judged_again(
+def _judged_by(
     trials: pd.DataFrame, curves: pd.DataFrame, target: float
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Described ``trials`` and their ``curves``, with a new ``solved``.
-
-    Columns:
-        unsettled: The episodes are too few to settle its verdict, and it has no audit.
-        reached_unsettled: They are too few at the first solved point of its curve.
-        tried: Its budget, or what it used of that if an earlier target ended it.
-    """
     value = trials["policy_value"].astype(float)
     by_id = value.set_axis(trials["trial_id"])
     curves = curves.sort_values("episodes_used", kind="stable")
@@ -47,6 +67,23 @@ def judged_again(
         target=target,
         unsettled=trials["unsettled"] | cut_short,
         reached_unsettled=trials["trial_id"].isin(first["trial_id"][first["unsettled"]]),
-        tried=trials["episodes"].mask(cut_short, trials["episodes_used"]),
+        cut_short=cut_short,
         diagnosis=trials["diagnosis"].mask(solved),
     ), curves
+
+
+def judged_again(
+    trials: pd.DataFrame, curves: pd.DataFrame, targets: pd.Series
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Described ``trials`` and their ``curves``, with a new ``solved`` where they have a target.
+
+    Columns:
+        unsettled: The episodes are too few to settle its verdict, and it has no audit.
+        reached_unsettled: They are too few at the first solved point of its curve.
+        cut_short: An earlier target ended it before its budget, and it has not reached this one.
+    """
+    trials, parts = trials.assign(unsettled=False, reached_unsettled=False, cut_short=False), []
+    for target, own in trials.groupby(targets, dropna=False):
+        points = curves[curves["trial_id"].isin(own["trial_id"])]
+        parts.append((own, points) if np.isnan(target) else _judged_by(own, points, target))
+    return pd.concat(part[0] for part in parts), pd.concat(part[1] for part in parts)
