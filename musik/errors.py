@@ -20,7 +20,14 @@ class MusikError(Exception):
 class InputError(MusikError, ValueError):
     """A flag, spec, environment, cluster or folder cannot be used as given."""
 
+    trace = ""
     exit_status = 2
+
+    def detached(self) -> "InputError":
+        """A copy that can be pickled, with the ``trace`` of any user's code that caused it."""
+        copy, cause = InputError(_encodable(str(self))), self.__cause__
+        copy.trace = Failure.of(cause).trace if cause and is_placed(cause) else self.trace
+        return copy
 
 
 class BudgetSpent(MusikError):
@@ -50,7 +57,12 @@ class Failure(MusikError):
         """``error`` as plain text, which travels and is stored whatever was raised."""
         if isinstance(error, Failure):
             return error
-        return cls(describe(error), "".join(traceback.format_exception(error)))
+        return cls(describe(error), _encodable("".join(traceback.format_exception(error))))
+
+
+def _encodable(text: str) -> str:
+    """A file's name can bring in bytes that are no text."""
+    return text.encode(errors="backslashreplace").decode()
 
 
 def is_users(file: str) -> bool:
@@ -83,7 +95,10 @@ def is_placed(error: BaseException) -> bool:
 
 def describe(error: BaseException) -> str:
     """One line that says what went wrong, and where if that was in the user's code."""
-    text = " ".join(str(error).split())[:1000]
-    if isinstance(error, MusikError):
-        return text
-    return f"{type(error).__name__}: {text}{_place(error)}"
+    try:
+        text = " ".join(str(error).split())[:1000]
+    except Exception:
+        text = "(its __str__ fails)"
+    if not isinstance(error, MusikError):
+        text = f"{type(error).__name__}: {text}{_place(error)}"
+    return _encodable(text)

@@ -1,19 +1,80 @@
 """Finding the user's own code from a ``module:name`` string."""
 
+import contextlib
 import functools
 import importlib
 import os
 import re
 import sys
-from collections.abc import Callable, Container
+import threading
+from collections.abc import Callable, Container, Iterator, Mapping
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
 from musik import seeding
 from musik.errors import InputError, describe, is_users
 
-GIVEN: dict[str, Any] = {}
-"""What was passed as an object and cannot be imported, such as a notebook's function."""
+COPY: ContextVar[Callable[[str], str] | None] = ContextVar("copy", default=None)
+"""Names the modules of the copy of the user's code that is in use, if it is not the usual one."""
+
+_REFERENCE = re.compile(r"\w[\w.]*:([^\W\d][\w./-]*|\S+\(\)′*)")
+_thread = threading.local()
+_restore: Callable[[], dict[str, Any]] | None = None
+
+
+class _Launched(BaseException):
+    """A module that is being loaded for its definitions has come to the line that starts trials."""
+
+
+def before_first_use(restore: Callable[[], dict[str, Any]]) -> None:
+    """In a trial's own process, ``restore`` gives what the caller passed as objects."""
+    global _restore
+    _restore = restore
+    vars(_thread).clear()
+
+
+def given() -> dict[str, Any]:
+    """What this thread was passed as objects and cannot import, such as a notebook's function."""
+    if not hasattr(_thread, "given"):
+        _thread.given = {}
+        _thread.given.update(_restore() if _restore else {})
+    return _thread.given
+
+
+@contextlib.contextmanager
+def within(copy: Callable[[str], str] | None) -> Iterator[None]:
+    """In the block, references are to that copy of the user's code."""
+    token = COPY.set(copy)
+    try:
+        yield
+    finally:
+        COPY.reset(token)
+
+
+@contextlib.contextmanager
+def loading() -> Iterator[None]:
+    """The block runs a module. A script with no ``__main__`` guard runs up to its first trial."""
+    before, _thread.loading = getattr(_thread, "loading", False), True
+    try:
+        with contextlib.suppress(_Launched):
+            yield
+    finally:
+        _thread.loading = before
+
+
+def stop_if_loading() -> None:
+    """For whatever starts trials to call first."""
+    if getattr(_thread, "loading", False):
+        raise _Launched
+
+
+def references_in(value: Any) -> list[str]:
+    """Each text within ``value`` that has the form ``module:name``."""
+    if isinstance(value, Mapping | list | tuple):
+        items = value.values() if isinstance(value, Mapping) else value
+        return sorted({found for item in items for found in references_in(item)})
+    return [value] if isinstance(value, str) and _REFERENCE.fullmatch(value) else []
 
 
 def _refuse_if_shadowed(name: str, reference: str) -> None:
@@ -38,7 +99,8 @@ def import_module(name: str, reference: str) -> Any:
             f"{reference!r}: write module:name, where module is importable "
             "(my_env:make for the file my_env.py in the current folder)"
         )
-    if name in sys.modules:
+    given()
+    if (name := (COPY.get() or str)(name)) in sys.modules:
         return sys.modules[name]
     if os.getcwd() not in sys.path:
         sys.path.append(os.getcwd())
@@ -53,10 +115,10 @@ def import_module(name: str, reference: str) -> Any:
 
 def resolve(reference: str) -> Callable[..., Any]:
     """The function or class that ``module:name`` names."""
-    if reference in GIVEN:
-        return GIVEN[reference]
-    module, _, name = reference.partition(":")
-    found = getattr(import_module(module, reference), name, None)
+    if reference in given():
+        return given()[reference]
+    module, colon, name = reference.partition(":")
+    found = getattr(import_module(module if colon else "", reference), name, None)
     if not callable(found) or module in sys.stdlib_module_names:
         _refuse_if_shadowed(module, reference)
     if not callable(found):
@@ -88,5 +150,5 @@ def reference_to(field: str, value: object, taken: Container[str] = ()) -> str:
     reference += "()"
     while reference in taken:
         reference += "′"
-    GIVEN[reference] = value
+    given()[reference] = value
     return reference

@@ -1,17 +1,13 @@
 """The release number, and the versions of the packages that results depend on."""
 
-import sys
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from functools import cache
 
 VERSION = "0.3.0"
 _ALWAYS = ("musik", "numpy", "scipy", "torch", "gymnasium", "ray")
-_EXTRAS = (
-    "bsuite",
-    "minigrid",
-    "sb3_contrib",
-    "stable_baselines3",
-)  # Listed only where they are installed.
+# These are listed only where they are installed.
+_EXTRAS = ("bsuite", "minigrid", "sb3_contrib", "stable_baselines3")
+Needed = dict[str, tuple[str, ...]]
 
 
 def version_probe() -> Callable[[], dict[str, str]]:
@@ -41,15 +37,15 @@ def package_versions() -> dict[str, str]:
     return version_probe()()
 
 
-def needed_versions() -> dict[str, tuple[str, ...]]:
-    """What a node may have of each package. It may lack an extra that this process has not used."""
+def needed_versions(used: Collection[str]) -> Needed:
+    """What a node may have of each package. It may lack an extra that is not ``used``."""
     return {
-        name: (version,) if name in _ALWAYS or name in sys.modules else (version, "missing")
+        name: (version,) if name in _ALWAYS or name in used else (version, "missing")
         for name, version in package_versions().items()
     }
 
 
-def version_gaps(found: dict[str, str], needed: dict[str, tuple[str, ...]]) -> str:
+def version_gaps(found: dict[str, str], needed: Needed) -> str:
     """How a node's versions fall short of the driver's, or nothing."""
     theirs = dict.fromkeys(needed, "missing") | found
     gaps = [name for name, accepted in needed.items() if theirs[name] not in accepted]

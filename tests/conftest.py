@@ -2,6 +2,7 @@ import os
 import signal
 from typing import NamedTuple
 
+import inprocess
 import pytest
 from clusters import running_head
 from hypothesis import HealthCheck, settings
@@ -27,6 +28,12 @@ class Result(NamedTuple):
     err: str
 
 
+@pytest.fixture(autouse=True, scope="session")
+def own_key(tmp_path_factory):
+    """What the tests sign, they sign with a key of their own."""
+    os.environ["XDG_DATA_HOME"] = str(tmp_path_factory.mktemp("data"))
+
+
 @pytest.fixture(autouse=True)
 def away_from_the_checkout(tmp_path_factory, monkeypatch):
     """Not in ``tmp_path``: the tests of cluster files end every process that works there."""
@@ -46,6 +53,12 @@ def cli(capsys, tmp_path, monkeypatch):
         return Result(status, *capsys.readouterr())
 
     return run
+
+
+@pytest.fixture
+def in_process(monkeypatch):
+    """The local backend runs trials in this process, where a test's patches reach them."""
+    monkeypatch.setattr("musik.sweep.driver.local_backend", inprocess.backend)
 
 
 @pytest.fixture

@@ -71,6 +71,16 @@ def survey(listed: int) -> GpuSurvey:
     return GpuSurvey(problems.count(None), first if listed else driverless(), index)
 
 
+def own() -> tuple[bool, Notice | None]:
+    """Whether this process can train on a GPU, and the warning if it has one that fails."""
+    import torch
+
+    if not torch.cuda.is_available():
+        return False, None
+    found = problem()
+    return found is None, notice(found, "localhost") if found else None
+
+
 def notice(problem: str, address: str, index: int | None = None) -> Notice:
     """The warning of a ``problem``. Nodes and GPUs that have the same one share it."""
     where = f"node {address}" if index is None else f"GPU {index} of node {address}"

@@ -16,11 +16,15 @@ class Assignment(NamedTuple):
         work: Makes the function that a worker calls. It is asked again after a worker is lost, so
             that the trial goes on from its latest checkpoint.
         report: Takes the trial's news, and any checkpoint.
+        built_in: It runs only MusIK's code, which keeps nothing, so it needs no process of its own.
+        built_in_fits: The same, for its fits alone.
     """
 
     key: str
     work: Callable[[], Callable[[Site], Any]]
-    report: Callable[[News, bytes | None], None]
+    report: Callable[[News, Any], None]
+    built_in: bool
+    built_in_fits: bool
 
 
 class Listener(Protocol):
@@ -43,4 +47,7 @@ class Backend(Protocol):
         """Start a trial."""
 
     def wait(self) -> list[tuple[str, Any | Failure]]:
-        """Pass on reports, and return what the trials that have ended gave. It may return none."""
+        """Pass on reports, and return what the trials that have ended gave. It may return none.
+
+        A trial whose process was lost gives a :class:`~musik.backends.deaths.Died`.
+        """

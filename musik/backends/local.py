@@ -1,88 +1,83 @@
-"""The backend that runs each trial in this process, on one thread."""
+"""The backend that runs one trial at a time, in a child process on this machine."""
 
-import sys
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, redirect_stderr, redirect_stdout
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
-from threadpoolctl import threadpool_limits
-
-from musik import signals
 from musik.backends.interface import Assignment, Listener
-from musik.backends.output import Tee
-from musik.errors import Failure, MusikError
-from musik.trial.jobs import Done, Job, Runner
+from musik.backends.isolation import hosted
+from musik.backends.isolation.isolate import Host, Isolate
+from musik.backends.options import ClusterOptions
+from musik.backends.output import Notice
+from musik.errors import Failure
 from musik.trial.progress import News
+from musik.usercode import values
+
+_REPORT_SECONDS = 1.0
 
 
-class _DriverFault(BaseException):
-    """Carries the driver's own error, such as a full disk, out through the trial."""
+class _LocalHost(Host):
+    """The user sees all that the trial prints, and can answer its debugger."""
 
+    def __init__(self, assignment: Assignment, listener: Listener) -> None:
+        super().__init__()
+        self._assignment, self._listener = assignment, listener
 
-class _Here:
-    """See :class:`~musik.trial.jobs.Site`."""
+    def printed(self, text: bytes) -> None:
+        super().printed(text)
+        self._listener.printed(self._assignment.key, text)
 
-    fatal = False
-    report_seconds = 1.0
+    def warned(self, notice: Notice) -> None:
+        self._listener.warned(self._assignment.key, notice)
 
-    def __init__(self, assignment: Assignment) -> None:
-        self.runner, self._assignment = Runner(self.fatal), assignment
-
-    def run(self, jobs: Sequence[Job], heavy: bool, seconds: float) -> Sequence[Done]:
-        dones = []
-        for job in jobs:
-            dones.append(done := self.runner.run(job, seconds))
-            seconds -= done.seconds
-            signals.check()
-            if done.error is not None:
-                break
-        return dones
-
-    def host(self) -> tuple[str, float]:
-        return "cpu", 0.0
-
-    def report(self, news: News, checkpoint: bytes | None) -> None:
-        try:
-            self._assignment.report(news, checkpoint)
-        except MusikError as error:
-            raise _DriverFault(error) from None
+    def report(self, news: News, checkpoint: Any) -> None:
+        self._assignment.report(news, checkpoint)
 
     def explain(self, failure: Failure) -> Failure:
         return failure
 
 
 class LocalBackend:
-    """See :class:`~musik.backends.interface.Backend`."""
+    """See :class:`~musik.backends.interface.Backend`.
 
-    def __init__(self, listener: Listener) -> None:
-        self._listener, self._running = listener, ""
-        self._next: list[Assignment] = []
+    A trial starts as it is submitted, so it computes while the driver writes the one before it.
+    """
+
+    def __init__(self, isolate: Isolate, options: ClusterOptions, listener: Listener) -> None:
+        self._isolate, self._listener = isolate, listener
+        self._station = hosted.Station(_REPORT_SECONDS, "cpu" if options.gpu_share == 0 else None)
+        self._running: Assignment | None = None
 
     def has_room(self) -> bool:
-        return not self._next
+        return self._running is None
 
     def submit(self, assignment: Assignment) -> None:
-        self._next.append(assignment)
-
-    def _keep(self, text: bytes) -> None:
-        if self._running:  # A logger may hold on to the stream.
-            self._listener.printed(self._running, text)
+        if not assignment.built_in:
+            self._isolate.renew()
+        self._running, self._isolate.host = assignment, _LocalHost(assignment, self._listener)
+        self._isolate.start(hosted.run_trial, values.pickled(assignment.work()), self._station)
 
     def wait(self) -> list[tuple[str, Any]]:
-        assignment = self._next.pop()
-        work, self._running = assignment.work(), assignment.key
-        out, err = (Tee(stream, self._keep) for stream in (sys.stdout, sys.stderr))
+        assignment, self._running = self._running, None
+        assert assignment is not None
         try:
-            with redirect_stdout(out), redirect_stderr(err):
-                return [(assignment.key, work(_Here(assignment)))]
-        except _DriverFault as fault:
-            raise fault.args[0] from None
-        finally:
-            self._running = ""
+            ended = self._isolate.result()
+        except Failure as failure:
+            ended = failure
+        if isinstance(ended, Failure) or not assignment.built_in:
+            self._isolate.renew()
+        return [(assignment.key, ended)]
 
 
 @contextmanager
-def local_backend(listener: Listener) -> Iterator[LocalBackend]:
-    """One thread for BLAS too, as in a Ray worker, so that sums come out the same."""
-    with threadpool_limits(1):
-        yield LocalBackend(listener)
+def local_backend(
+    isolate: Isolate, options: ClusterOptions, listener: Listener
+) -> Iterator[LocalBackend]:
+    """Its trials are children of ``isolate``. One that is running at the end is interrupted."""
+    isolate.renew()
+    usual = isolate.host
+    try:
+        yield LocalBackend(isolate, options, listener)
+    finally:
+        isolate.renew()
+        isolate.host = usual

@@ -10,6 +10,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 from musik import parsing, redaction, signals
+from musik.backends.isolation.isolate import SERVERS
 from musik.cli.figure import figure
 from musik.cli.flags import parser_for
 from musik.cli.output import divert_stdout, stdout_kept_clear
@@ -33,21 +34,17 @@ def _run(**options: Any) -> int:
 @signals.stoppable()
 def _sweep(spec: str | None, dry_run: bool, **options: Any) -> int:
     """Run horizons × seeds × budgets × algorithms × hyperparameter values."""
-    from musik.store.folder import Store
-    from musik.sweep.api import run, sweep_spec
-    from musik.sweep.driver import agenda_for
-    from musik.sweep.expand import expand
+    from musik.sweep import api
 
-    checked = sweep_spec(spec, options, *["out"] * (not dry_run))
-    out = checked.execution.out
-    with stdout_kept_clear():
-        trials = expand(checked, None if dry_run else out)
+    checked = api.sweep_spec(spec, options, *["out"] * (not dry_run))
     if dry_run:
-        done = agenda_for(checked, trials, Store(out) if out else None, repair=False).done
+        with stdout_kept_clear():
+            trials, done = api.dry_run(checked)
         written = {key.rpartition(".")[2] for case in checked.cases for key in case.overrides}
         several_envs = len({(trial.source.name, trial.source.args) for trial in trials}) > 1
         for trial in trials:
             facts = f"horizon={trial.horizon} seed={trial.seed} episodes={trial.episodes}"
+            facts += f" steps={trial.steps}" * bool(trial.steps)
             own = redaction.redact(vars(trial.settings))
             named = {key for each in written for key in parsing.matching(each, own)}
             changed = "".join(f" {key}={value}" for key, value in own.items() if key in named)
@@ -62,10 +59,23 @@ def _sweep(spec: str | None, dry_run: bool, **options: Any) -> int:
         print(f"{len(trials):,} {what} {total:,} episodes in all; {finished:,} already done")
         return 0
     with stdout_kept_clear():
-        agenda, _ = run(checked, trials)
+        agenda, _ = api.run(checked)
     failed, folder = len(agenda.failed), checked.execution.out_as_given
     print(f"{len(agenda.done) - failed:,} trials done, {failed:,} failed, in {folder}")
     return 1 if agenda.failed else 0
+
+
+@signals.stoppable()
+def _rerun(folder: str, secrets: list[str] | None, **options: Any) -> int:
+    """Run a folder's sweeps again from what it holds, and say which rows differ."""
+    from musik.sweep.rerun import rerun
+
+    with stdout_kept_clear():
+        same, differing = rerun(folder, secrets or (), **options)
+    for trial_id, difference in differing.items():
+        print(f"{trial_id}: {difference}")
+    print(f"{same:,} rows are the same, and {len(differing):,} differ")
+    return 1 if differing else 0
 
 
 def _check(gpu: bool, **options: Any) -> int:
@@ -92,12 +102,12 @@ def _status(folder: str, watch: bool) -> int:
     return show_status(folder, watch)
 
 
-def _show(folder: str, trial: str | None, env_args: list[str] | None) -> int:
+def _show(folder: str, trial: str | None, env_args: list[str] | None, trust: bool) -> int:
     """Draw an episode of a saved policy, as DIR/policy.gif."""
     from musik.cli.show import show
 
     with stdout_kept_clear():
-        text = show(folder, trial, env_args)
+        text = show(folder, trial, env_args, trust)
     print(text)
     return 0
 
@@ -117,6 +127,7 @@ def _settings(name: str) -> int:
 _HANDLERS: dict[str, Callable[..., int]] = {
     "run": _run,
     "sweep": _sweep,
+    "rerun": _rerun,
     "check": _check,
     "status": _status,
     "report": report,
@@ -144,6 +155,8 @@ def _dispatch(argv: Sequence[str] | None) -> int:
 def main(argv: Sequence[str] | None = None) -> int:
     """Exit status: 0 when every trial ran, 1 when one failed, 2 for bad input, 130 on Ctrl-C."""
     log, handler = logging.getLogger("musik"), logging.StreamHandler(sys.stderr)
+    if argv is None:  # The process is the command's own.
+        SERVERS.after_fork = lambda: None
     level, propagate = log.level, log.propagate
     log.addHandler(handler)
     log.setLevel(logging.INFO)

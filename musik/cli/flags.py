@@ -9,10 +9,11 @@ from typing import Any
 from musik.cli import figure, report
 from musik.options import Option, flag_of
 from musik.sweep import ready
-from musik.sweep.options import ALGORITHM_HELP, ENVIRONMENT, GROUPS
+from musik.sweep.options import ALGORITHM_HELP, ENVIRONMENT, GROUPS, OPTIONS
 from musik.version import VERSION
 
 log = logging.getLogger("musik")
+_TRUST = "let a folder that someone else wrote name code to run"
 _NEGATIVE_NUMBER = re.compile(r"-(\.?\d|inf|nan)", re.IGNORECASE)
 _SWEPT_BY = {
     f"--{name}{s}": f"--{name}s"
@@ -80,6 +81,17 @@ def parser_for(handlers: Mapping[str, Callable[..., int]]) -> argparse.ArgumentP
     add("--dry-run", action="store_true", help="list the trials and their total episodes")
     _add_groups(sweep, sweep=True)
 
+    add = command("rerun").add_argument
+    add("folder", metavar="DIR")
+    add("--out", metavar="NEW", help="the folder for the new rows")
+    add("--trust", action="store_true", default=None, help=_TRUST)
+    lacking = "a data file that the trials read, or a folder that has such files; repeatable"
+    add("--data", action="append", metavar="PATH", help=lacking)
+    secret = "an argument or a setting that is a secret, and so was not stored; repeatable"
+    add("--env-arg", "--set", dest="secrets", action="append", metavar="KEY=VALUE", help=secret)
+    add("--backend", metavar="ray|local", help="default: the one that each sweep had")
+    _add_flags(add, {key: OPTIONS[key] for key in ("address", "cpus", "gpu_share", "wait")})
+
     check = command("check")
     _add_flags(check.add_argument, ENVIRONMENT)
     check.add_argument("--horizon", metavar="H", help="layers in an episode (default 10)")
@@ -99,6 +111,7 @@ def parser_for(handlers: Mapping[str, Callable[..., int]]) -> argparse.ArgumentP
     add("--trial", metavar="ID", help="a saved trial (default: the latest run, or a sweep's best)")
     again = "an argument of the environment that is a secret, and so was not stored"
     add("--env-arg", dest="env_args", action="append", metavar="KEY=VALUE", help=again)
+    add("--trust", action="store_true", help=_TRUST)
 
     figure.add_flags(command("figure"))
     command("settings").add_argument("name", nargs="?", default="musik-comp", metavar="NAME")

@@ -80,7 +80,7 @@ class _Line(NamedTuple):
 
 def _fits(options: dict[str, Any]) -> dict[str, FitJob]:
     spec, site = sweep_spec(_SMALL, options), _Recorder()
-    (trial,) = expand(spec, None)
+    (trial,) = expand(spec)
     if failure := run(trial.setup(spec.execution), site, None).failure:
         raise failure
     return {name: job for name, (_, job) in site.fits.items()}

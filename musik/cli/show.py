@@ -10,6 +10,7 @@ from musik.store import outputs
 from musik.store.folder import Store
 from musik.store.policies import is_saved, read_saved
 from musik.sweep.cases import merge
+from musik.sweep.saved import call
 from musik.trial.showing.episode import replay
 
 _FILE = "policy.gif"
@@ -24,10 +25,12 @@ def _best(store: Store) -> str | None:
     return max(saved, key=lambda row: row["mean_return"])["trial_id"] if saved else None
 
 
-def show(folder: str, trial_id: str | None, env_args: list[str] | None = None) -> str:
+def show(
+    folder: str, trial_id: str | None, env_args: list[str] | None = None, trust: bool = False
+) -> str:
     """Write ``policy.gif`` into the folder, and say what it shows."""
     store = Store.open(folder)
-    trial_id, saved = read_saved(folder, trial_id or _best(store))
+    trial_id, saved = read_saved(folder, trial_id or _best(store), trust)
     if saved["policy"] is None:
         raise InputError(f"{trial_id} is reward-free: it has no final policy to show")
     outputs.check(store.path, [_FILE])
@@ -35,7 +38,7 @@ def show(folder: str, trial_id: str | None, env_args: list[str] | None = None) -
     config["env_args"] |= merge({"env_args": env_args}).get("env_args", {})
     redaction.refuse_marks(config["env_args"])
     with redaction.hiding(redaction.secrets_in(config["env_args"])):
-        episode = replay(saved | {"config": json.dumps(config)})
+        episode = call(replay, store, saved | {"config": json.dumps(config)})
     mapped = config["algorithm"] == MAPPED and saved.get("graph") is not None
     chart = state_map(saved["graph"], saved.get("examples")) if mapped else None
     outputs.write(store.path, {_FILE: film(episode, chart)})

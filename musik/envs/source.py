@@ -35,13 +35,19 @@ def _problem(name: str, args: Mapping[str, Any]) -> Problem:
     return builtin.configure(name, {key: x for key, x in args.items() if key != "seed"})
 
 
+def built_in(name: str) -> str | None:
+    """The built-in problem that ``name`` stands for, if any."""
+    names = builtin.GYM_IDS | {own: own for own in builtin.PROBLEMS}
+    return {parsing.fold(alias): own for alias, own in names.items()}.get(parsing.fold(name))
+
+
 @dataclass(frozen=True)
 class EnvSource:
     """A built-in name, a Gymnasium id or ``module:name``.
 
     Attributes:
         args: The environment's arguments as canonical JSON.
-        gym_spec: For a Gymnasium id, its registry entry, which workers may lack.
+        registered: Its name is a Gymnasium id, or that of a public problem.
         values: The arguments themselves, in which a tuple is still a tuple.
         max_copies: The most copies that may be alive in a process.
         action_mask: Whether a mask is obeyed. None obeys any that is found.
@@ -58,7 +64,7 @@ class EnvSource:
 
     name: str
     args: str = "{}"
-    gym_spec: EnvSpec | None = field(default=None, compare=False)
+    registered: bool = False
     values: Mapping[str, Any] = field(default_factory=dict, compare=False)
     max_copies: int = MAX_COPIES
     action_mask: bool | None = None
@@ -83,9 +89,7 @@ class EnvSource:
             seed = arguments.plain(args)["seed"]
             fixed["seed"] = parsing.integer("env_args: seed", seed, 0, _MAX_SEED)
         args = {**args, **fixed}
-        built_in = {parsing.fold(alias): own for alias, own in builtin.GYM_IDS.items()}
-        built_in |= {parsing.fold(own): own for own in builtin.PROBLEMS}
-        if own := built_in.get(parsing.fold(name)):
+        if own := built_in(name):
             defaults = dataclasses.asdict(builtin.PROBLEMS[own])
             values = dataclasses.asdict(_problem(own, arguments.plain(args)))
             changed = {key: value for key, value in values.items() if value != defaults[key]}
@@ -93,18 +97,19 @@ class EnvSource:
 
         found = cls(name, arguments.canonical(args), values=dict(args))
         module, colon, gym_id = name.rpartition(":")
-        if name in imports.GIVEN:
+        if ":" in name and name in imports.given():
             return found
         if spec := public.spec_for(name.removeprefix("minigrid:")):
-            return dataclasses.replace(found, name=spec.id, gym_spec=spec)
+            return dataclasses.replace(found, name=spec.id, registered=True)
         if colon:  # Either a factory or, as in Gymnasium, a module that registers the id.
             home = imports.import_module(module, name)
             if not hasattr(home, gym_id) and gym_id in gymnasium.registry:
-                return dataclasses.replace(found, gym_spec=gymnasium.registry[gym_id])
+                return dataclasses.replace(found, registered=True)
             kinds.refuse_if_built(getattr(home, gym_id, None))
             imports.resolve(name)
             return found
         names = [*builtin.PROBLEMS, *public.BSUITE]
+        imports.given()  # It makes the registrations that the caller had made.
         known = {key.lower(): key for key in [*names, *gymnasium.registry]}
         if name.lower() not in known:
             nearest = difflib.get_close_matches(name.lower(), known, n=1)
@@ -113,8 +118,18 @@ class EnvSource:
                 f"unknown env {name[:80]!r}.{hint} Accepted: {', '.join(names)}, "
                 "a registered Gymnasium id, or module:name"
             )
-        name = known[name.lower()]
-        return dataclasses.replace(found, name=name, gym_spec=gymnasium.registry[name])
+        return dataclasses.replace(found, name=known[name.lower()], registered=True)
+
+    @property
+    def gym_spec(self) -> EnvSpec | None:
+        """Its registry entry, if it has one. That holds code, so each process looks it up."""
+        if not self.registered:
+            return None
+        module, _, gym_id = self.name.rpartition(":")
+        if module:
+            imports.import_module(module, self.name)
+        imports.given()
+        return public.spec_for(self.name) or gymnasium.registry[gym_id]
 
     @property
     def states(self) -> int | None:

@@ -163,9 +163,3 @@ def discard(store: Store, trial_id: str) -> None:
 def began(store: Store, trial_id: str) -> float | None:
     """When the trial's oldest checkpoint was written, if it has one."""
     return min((file.stat().st_mtime for file in _numbered(_folder(store, trial_id))), default=None)
-
-
-def rename(store: Store, former: str, trial_id: str) -> None:
-    """Hand a trial's stretches to another id, unless that has its own."""
-    with contextlib.suppress(OSError):
-        _folder(store, former).rename(_folder(store, trial_id))

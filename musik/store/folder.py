@@ -27,10 +27,12 @@ if TYPE_CHECKING:
     import pandas as pd
 
 FORMAT = 4
+VERSIONS = "versions.json"
+_LABELS, _TRACE = ("problem_version", "algorithm_version"), "musik-trace"
 # A file without rows, so that a table can be read from the start. Its name sorts first, since
 # Parquet readers take a folder's columns from its first file, and older files lack some.
 _COLUMNS = "0-columns"
-_ALWAYS_WRITTEN = ("store.json", "plan.json", "progress.json", ".lock", ".lease")
+_ALWAYS_WRITTEN = ("store.json", "plan.json", "progress.json", VERSIONS, ".lock", ".lease")
 _NAMED = 5  # Files that one message lists.
 _MERGED = 64  # Files at a time. Thousands of one-row tables are slow to hold.
 _READERS = min(os.cpu_count() or 1, 4)
@@ -59,16 +61,35 @@ def _for_pandas(name: str) -> str:
     return json.dumps({"index_columns": [], "column_indexes": [], "columns": columns})
 
 
-def table_file(name: str, stem: str, rows: Sequence[Row]) -> dict[str, bytes]:
+def table_file(
+    name: str, stem: str, rows: Sequence[Row], trace: Sequence[Any] = ()
+) -> dict[str, bytes]:
     """A file of the table ``name``, for :meth:`Store.write`. Workers make these for the driver."""
     about = json.dumps({"format_version": FORMAT, "package_versions": package_versions()})
     metadata = {"musik": about, "pandas": _for_pandas(name)}
+    metadata |= {_TRACE: json.dumps(trace)} if trace else {}
     table = pa.Table.from_pylist(list(rows), SCHEMAS[name].with_metadata(metadata))
     file = pa.BufferOutputStream()
     pq.write_table(
         table, file, compression="zstd", write_statistics=False, write_page_checksum=True
     )
     return {f"{name}/{stem}.parquet": file.getvalue().to_pybytes()}
+
+
+def trace_of(table: pa.Table) -> list[Any]:
+    """The episodes that were kept with a trial's row, from what :meth:`Store.scan` gave for it."""
+    return json.loads((table.schema.metadata or {}).get(_TRACE.encode(), "[]"))
+
+
+def _with_labels(table: pa.Table, adopted: Mapping[str, Sequence[str | None]]) -> pa.Table:
+    """Rows of earlier releases, with the versions that a later sweep has found them to be of."""
+    places = pc.index_in(table["trial_id"], pa.array(list(adopted), pa.string()))
+    for side, name in enumerate(_LABELS):
+        if name in table.column_names:
+            found = pa.array([own[side] for own in adopted.values()], pa.string()).take(places)
+            filled = pc.coalesce(table[name], found)
+            table = table.set_column(table.column_names.index(name), name, filled)
+    return table
 
 
 def _format(file: pq.ParquetFile) -> int:
@@ -268,7 +289,10 @@ class Store:
             tables.append(table)
             if number % _MERGED == 0:
                 tables[-_MERGED:] = [pa.concat_tables(tables[-_MERGED:]).combine_chunks()]
-        return pa.concat_tables(tables).combine_chunks()
+        table = pa.concat_tables(tables).combine_chunks()
+        if "trial_id" in table.column_names and set(_LABELS) & set(table.column_names):
+            return _with_labels(table, (self.read_json(VERSIONS) or {}).get("adopted", {}))
+        return table
 
     def frame(self, name: str, columns: list[str] | None = None, *choice: Any) -> "pd.DataFrame":
         """:meth:`table` as a DataFrame, whose ``solved`` is a nullable boolean."""

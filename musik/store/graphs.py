@@ -9,11 +9,13 @@ import pandas as pd
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
 
+from musik import imports
 from musik.algorithms.online.encoder.decoders import NearestCentre
 from musik.algorithms.online.model import concentration
 from musik.envs.spaces import Spaces
 from musik.errors import InputError
 from musik.learning.decoders.forms import Decoder
+from musik.store import named_code
 from musik.store.policies import Folder, read_saved
 
 _STEP_COST = 1e-3  # In nats, so that of two routes that are about as likely, the shorter wins.
@@ -26,9 +28,11 @@ class Graph:
         transitions: How often each ``action`` led from ``state`` to ``next_state``, as ``count``.
     """
 
-    def __init__(self, spaces: Spaces, decoder: Decoder, moves: np.ndarray) -> None:
+    def __init__(
+        self, spaces: Spaces, decoder: Decoder, moves: np.ndarray, code: named_code.Code = None
+    ) -> None:
         """``moves`` has rows of layer, state, action, next state and count. State 0 is unknown."""
-        self._spaces = spaces
+        self._spaces, self._code = spaces, code
         if isinstance(decoder, NearestCentre):
             decoder = replace(decoder, guesses=False)
         self._decoder = decoder
@@ -50,7 +54,9 @@ class Graph:
                 raise InputError(f"mask: these states were learned with {own}; pass it as mask=")
             given = own.within(observations) if mask is None else mask
             allowed = self._spaces.listed.allowed_in_batch(given, self._spaces.count(observations))
-        return np.asarray(self._decoder(self._spaces.encode(observations, allowed)), np.int64) - 1
+        with imports.within(self._code):
+            states = self._decoder(self._spaces.encode(observations, allowed))
+        return np.asarray(states, np.int64) - 1
 
     def route(self, observation: Any, goal_observation: Any) -> list[Any] | None:
         """The actions likeliest to lead from one observation's state to the other's, in turn.
@@ -92,9 +98,9 @@ def _likeliest(table: pd.DataFrame, states: int) -> tuple[csr_array, csr_array]:
     return costs, actions
 
 
-def load_graph(folder: Folder, trial_id: str | None = None) -> Graph:
+def load_graph(folder: Folder, trial_id: str | None = None, *, trust: bool = False) -> Graph:
     """What the latest musik-online run into ``folder`` learned, or the trial ``trial_id``."""
-    trial_id, content = read_saved(folder, trial_id)
+    trial_id, content = read_saved(folder, trial_id, trust, builds=False)
     config = json.loads(content["config"])
     if config["algorithm"] != "musik-online":
         raise InputError(
@@ -105,4 +111,6 @@ def load_graph(folder: Folder, trial_id: str | None = None) -> Graph:
     moves = content["graph"]
     # The horizon cuts an episode off before the last layer's actions are seen to lead anywhere.
     moves = moves[moves[:, 0] < config["horizon"] - 1]
-    return Graph(content["spaces"], dict(content["decoders"])[0], moves)
+    return Graph(
+        content["spaces"], dict(content["decoders"])[0], moves, named_code.kept(folder, content)
+    )

@@ -16,7 +16,7 @@ from musik.errors import InputError
 from musik.store.files import PARTIAL
 from musik.store.schema import SCHEMAS
 
-FOLDERS = (*SCHEMAS, "errors", "policies", "checkpoints", "damaged")
+FOLDERS = (*SCHEMAS, "errors", "policies", "checkpoints", "snapshots", "damaged")
 """Those that a sweep cannot do without, and writes whole files to."""
 CHECK_TRACE = "errors/check.txt"
 
@@ -39,6 +39,7 @@ _JSON: dict[str, Callable[[Any], bool]] = {
     "plan.json": lambda x: (
         _has(x, "trials", optional=["policies"]) and all(map(is_trial_id, x["trials"]))
     ),
+    "versions.json": lambda x: _has(x, "versions", optional=["marks", "adopted"]),
     "run.json": lambda x: _has(x, "trial_id") and is_trial_id(x["trial_id"]),
     "progress.json": lambda x: (
         _has(x, "trials", "ends") and all("trial_id" in each for each in x["trials"])
@@ -47,7 +48,7 @@ _JSON: dict[str, Callable[[Any], bool]] = {
 _BYTES: dict[str, Callable[[bytes], object]] = {
     ".lock": lambda content: not content,
     ".lease": lambda content: not content or content.startswith(b"filelock/"),
-    CHECK_TRACE: lambda content: re.search(rb'File ".*/musik/(sweep|envs|imports)', content),
+    CHECK_TRACE: lambda content: re.search(rb'File ".*/musik/\w+', content),
 }
 
 

@@ -1,9 +1,10 @@
 """Saved policies and covers. Loading reads arrays and JSON, and never unpickles."""
 
+import contextlib
 import io
 import json
 import logging
-from collections.abc import Collection
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
@@ -13,14 +14,17 @@ import numpy as np
 
 import musik.algorithms
 import musik.store.legacy  # noqa: F401 (these two register every record)
-from musik import parsing, records
+from musik import imports, parsing, records
 from musik.algorithms.interface import Outcome
 from musik.envs.actions import permitted
 from musik.envs.spaces import Spaces
 from musik.errors import InputError, describe
 from musik.learning.decoders.forms import Decoder
 from musik.learning.policies import Cover, Situation
+from musik.store import named_code
 from musik.store.folder import Store
+from musik.store.named_code import Code
+from musik.store.trust import is_signed_archive, refusal
 
 Folder = str | PathLike[str]
 log = logging.getLogger("musik")
@@ -50,8 +54,8 @@ class Policy:
         rng: What a stochastic policy draws from. Put a seeded generator here to repeat its draws.
     """
 
-    def __init__(self, spaces: Spaces, cover: Cover, member: int = 0) -> None:
-        self._spaces, self._cover, self._member = spaces, cover, member
+    def __init__(self, spaces: Spaces, cover: Cover, member: int = 0, code: Code = None) -> None:
+        self._spaces, self._cover, self._member, self._code = spaces, cover, member, code
         passes = any(getattr(rule, "next_index", None) is not None for rule in cover.rules)
         self._markov = not (passes or cover.remembers)
         self._passed: tuple[int, np.ndarray] = 0, np.zeros(0, np.int64)
@@ -92,7 +96,8 @@ class Policy:
                 )
         self._memory = self._memory if layer else {}
         situation = Situation(self.rng, allowed, self._memory)
-        actions, index = self._cover.act(layer, encoded, members, index, situation)
+        with imports.within(self._code):
+            actions, index = self._cover.act(layer, encoded, members, index, situation)
         self._passed = layer + 1, index
         return self._spaces.listed.batch(
             actions if allowed is None else permitted(actions, allowed)
@@ -150,8 +155,13 @@ def policy_file(
     outcome: Outcome,
     path: np.ndarray | None,
     examples: Examples | None,
+    snapshot: str | None = None,
+    inputs: Mapping[str, str | None] | None = None,
 ) -> dict[str, bytes]:
-    """A trial's policy and cover, for :meth:`Store.write`."""
+    """A trial's policy and cover, for :meth:`Store.write`.
+
+    ``snapshot`` names the user's code that it ran on, and ``inputs`` are what its policy read.
+    """
     content = {
         "config": config,
         "spaces": spaces,
@@ -161,13 +171,21 @@ def policy_file(
         "graph": outcome.graph,
         "path": path,
         "examples": examples,
+        "snapshot": snapshot,
+        "inputs": dict(inputs or {}),
     }
     records.dump(content, file := io.BytesIO())
     return {f"policies/{trial_id}.npz": file.getvalue()}
 
 
-def read_saved(folder: Folder, trial_id: str | None) -> tuple[str, dict[str, Any]]:
-    """A trial's id and the content of its file. Earlier formats lack some of its keys."""
+def read_saved(
+    folder: Folder, trial_id: str | None, trust: bool = False, builds: bool = True
+) -> tuple[str, dict[str, Any]]:
+    """A trial's id and the content of its file. Earlier formats lack some of its keys.
+
+    Without ``trust``, a file that names code must be signed. That of its environment counts only
+    for a caller that ``builds`` it.
+    """
     store = Store.open(folder)
     saved = [file.stem for file in (store.path / "policies").glob("[!.]*.npz")]
     trial_id = trial_id or (store.read_json("run.json") or {}).get("trial_id")
@@ -180,36 +198,56 @@ def read_saved(folder: Folder, trial_id: str | None) -> tuple[str, dict[str, Any
             + (f", and none for {trial_id}" if trial_id else "")
             + "; use the --out of a run, or the trial_id of a sweep that had --save-policies"
         )
-    return trial_id, read_parts(store, trial_id)
+    with _reading(path := _path(store, trial_id)):
+        content = records.load(io.BytesIO(archive := path.read_bytes()))
+        names = named_code.in_records(content) | named_code.in_setup(content if builds else {})
+    if names and not trust and not is_signed_archive(archive):
+        raise refusal(path, names)
+    return trial_id, content
+
+
+@contextlib.contextmanager
+def _reading(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:  # A damaged archive can fail in zipfile, NumPy or JSON.
+        raise InputError(f"cannot read {path}: {describe(error)}") from None
 
 
 def read_parts(store: Store, trial_id: str, keys: Collection[str] | None = None) -> dict[str, Any]:
     """The content of a saved trial's file, or only these ``keys`` of it, which is much quicker."""
-    try:
-        with open(_path(store, trial_id), "rb") as file:
-            return records.load(file, keys)
-    except Exception as error:  # A damaged archive can fail in zipfile, NumPy or JSON.
-        raise InputError(f"cannot read {_path(store, trial_id)}: {describe(error)}") from None
+    with _reading(path := _path(store, trial_id)), open(path, "rb") as file:
+        return records.load(file, keys)
 
 
-def load_policy(folder: Folder, trial_id: str | None = None) -> Policy:
-    """The final policy of the latest run into ``folder``, or of the trial ``trial_id``."""
-    trial_id, content = read_saved(folder, trial_id)
+def load_policy(folder: Folder, trial_id: str | None = None, *, trust: bool = False) -> Policy:
+    """The final policy of the latest run into ``folder``, or of the trial ``trial_id``.
+
+    One that has code of yours runs the copy that the folder kept. If someone else wrote the folder,
+    that needs ``trust``.
+    """
+    trial_id, content = read_saved(folder, trial_id, trust, builds=False)
     if content["policy"] is None:
         raise InputError(f"{trial_id} is reward-free: it has a cover and no final policy")
-    return Policy(content["spaces"], content["policy"])
+    return Policy(content["spaces"], content["policy"], code=named_code.kept(folder, content))
 
 
-def read_cover(folder: Folder, trial_id: str | None = None) -> SavedCover:
-    """A saved cover, for planning on."""
-    trial_id, content = read_saved(folder, trial_id)
+def _cover(trial_id: str, content: dict[str, Any]) -> SavedCover:
     if not content["covers"]:
         raise InputError(f"cover: {trial_id} has none, as its algorithm does not learn one")
     config, decoders = json.loads(content["config"]), dict(content["decoders"])
     return SavedCover(trial_id, config, content["spaces"], content["covers"], decoders)
 
 
-def load_cover(folder: Folder, trial_id: str | None = None) -> list[list[Policy]]:
+def read_cover(folder: Folder, trial_id: str | None = None, trust: bool = False) -> SavedCover:
+    """A saved cover, for planning on."""
+    return _cover(*read_saved(folder, trial_id, trust))
+
+
+def load_cover(
+    folder: Folder, trial_id: str | None = None, *, trust: bool = False
+) -> list[list[Policy]]:
     """For each layer h, the policies that cover it. Each acts at layers 0 to h − 1."""
-    saved = read_cover(folder, trial_id)
-    return [[Policy(saved.spaces, cover, i) for i in range(cover.size)] for cover in saved.covers]
+    trial_id, content = read_saved(folder, trial_id, trust, builds=False)
+    saved, code = _cover(trial_id, content), named_code.kept(folder, content)
+    return [[Policy(saved.spaces, c, i, code) for i in range(c.size)] for c in saved.covers]

@@ -1,13 +1,15 @@
 """Running a trial or a sweep, for the command line and for Python alike."""
 
+import contextlib
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from os import PathLike
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import pyarrow.compute as pc
 
-from musik import parsing, redaction, signals
+from musik import imports, parsing, redaction, signals
 from musik.envs.builtin import MAX_HORIZON
 from musik.envs.outside import arguments
 from musik.errors import InputError, unknown
@@ -17,13 +19,17 @@ from musik.store.schema import Row
 from musik.sweep import cases
 from musik.sweep.agenda import Agenda
 from musik.sweep.cases import Written, merge
-from musik.sweep.driver import drive
+from musik.sweep.driver import agenda_for, drive
+from musik.sweep.examiner import Examiner
 from musik.sweep.expand import expand
+from musik.sweep.listener import OutputListener
 from musik.sweep.options import OPTIONS
 from musik.sweep.spec import MAX_SEED, Spec, parse_case, parse_execution, require
 from musik.sweep.spec_file import read_spec
+from musik.sweep.survey import keeping_traceback
 from musik.sweep.trial import Trial
-from musik.usercode import fingerprint
+from musik.sweep.versions.history import History
+from musik.usercode.snapshot import CodeSnapshot
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -32,7 +38,8 @@ if TYPE_CHECKING:
 def _with_cover(written: Written) -> Written:
     """On a saved cover, what is not given is as it was when the cover was learned."""
     if "cover" in (values := written.values):
-        config = read_cover(parsing.path("cover", values["cover"])).config
+        trusted = parsing.boolean("trust", values.get("trust", False))
+        config = read_cover(parsing.path("cover", values["cover"]), trust=trusted).config
         learned = {key: config[key] for key in ("preset", "states")}
         learned |= {f"{key}s": config[key] for key in ("horizon", "seed", "algorithm")}
         if "decoder" in config["settings"]:
@@ -53,6 +60,7 @@ def _with_cover(written: Written) -> Written:
 def _spec(
     written: Mapping[str, Any], flags: Mapping[str, Any], default_backend: str, *required: str
 ) -> Spec:
+    imports.stop_if_loading()
     layers = merge(written), merge(flags)
     whole, parsed, named = merge(*layers), [], dict[int, str]()
     for label, given in cases.split(*layers).items():
@@ -72,11 +80,33 @@ def sweep_spec(
     return _spec(written, options, "ray", "horizons", "episodes", *required)
 
 
-def run(spec: Spec, trials: list[Trial]) -> tuple[Agenda, Row | None]:
-    """Drive the trials. What the user's code changes in itself as it runs makes no new ones."""
-    secrets = {secret for trial in trials for secret in trial.secrets}
-    with redaction.hiding(secrets), fingerprint.running({t.code.references for t in trials}):
-        return drive(spec, trials)
+@contextlib.contextmanager
+def _expanded(
+    spec: Spec, out: Path | None, kept: CodeSnapshot | None = None
+) -> Iterator[tuple[list[Trial], Examiner]]:
+    """If the user's code fails in a check, its traceback is kept in ``out``."""
+    with Examiner(spec, OutputListener(None, shown=True).warned, kept) as examiner:
+        with keeping_traceback(out):
+            trials = expand(spec, examiner)
+        secrets = {each for trial in trials for each in trial.secrets}  # Defaults among them.
+        with redaction.hiding(secrets):
+            yield trials, examiner
+
+
+def dry_run(spec: Spec) -> tuple[list[Trial], set[str]]:
+    """The sweep's trials, and the ids of those that are done. Nothing is written."""
+    store = Store(spec.execution.out) if spec.execution.out else None
+    with _expanded(spec, None) as (trials, examiner):
+        history = History(store, examiner, spec.execution.keep_trials)
+        agenda = agenda_for(spec, trials := list(map(history.place, trials)), store, repair=False)
+        history.explain(agenda.waiting, agenda.done)
+        return trials, agenda.done
+
+
+def run(spec: Spec, kept: CodeSnapshot | None = None) -> tuple[Agenda, Row | None]:
+    """Check the sweep and drive it, on today's code unless a ``kept`` snapshot is given."""
+    with _expanded(spec, spec.execution.out, kept) as (trials, examiner):
+        return drive(spec, trials, examiner)
 
 
 @signals.stoppable()
@@ -95,7 +125,7 @@ def run_sweep(
     """
     checked = sweep_spec(spec, options, "out")
     assert checked.execution.out is not None
-    agenda, _ = run(checked, expand(checked, checked.execution.out))
+    agenda, _ = run(checked)
     from musik.analysis.rows.loaders import load_trials
 
     trials = load_trials(checked.execution.out)
@@ -111,7 +141,7 @@ def run_trial(
     algorithm: str | None = None,
     **options: Any,
 ) -> Row:
-    """Run one trial, in this process by default, and return its row.
+    """Run one trial, on this machine by default, and return its row.
 
     Args:
         horizon: Required, unless it comes from a ``cover``.
@@ -149,10 +179,12 @@ def run_trial(
             raise InputError(f"{key}: a run takes one value; use a sweep for several")
 
     spec = dataclasses.replace(spec, cases=[case])
-    (trial,) = expand(spec, spec.execution.out)
-    row = run(spec, [trial])[1]
+    agenda, row = run(spec)
     if spec.execution.out:
         store = Store(spec.execution.out)
-        row = row or store.table("trials").filter(pc.field("trial_id") == trial.id).to_pylist()[0]
+        row = (
+            row
+            or store.table("trials").filter(pc.field("trial_id") == min(agenda.done)).to_pylist()[0]
+        )
     assert row is not None
     return row

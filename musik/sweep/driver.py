@@ -1,32 +1,38 @@
 """The driver: hands out what is missing of a sweep, and is the only process that writes results."""
 
 import contextlib
-import dataclasses
 import logging
+import math
 import time
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from functools import partial
+from typing import Any, NamedTuple
 
 from musik import signals
+from musik.backends.deaths import Attempts, Died
 from musik.backends.interface import Assignment, Backend
 from musik.backends.local import local_backend
 from musik.backends.ray.start import check_platform, ray_backend
 from musik.errors import Failure
-from musik.store import checkpoints, running
+from musik.store import checkpoints, running, trust
 from musik.store.folder import Status, Store
 from musik.store.policies import is_whole
 from musik.store.schema import Row
-from musik.sweep import progress
+from musik.sweep import progress, shipping
 from musik.sweep.agenda import Agenda, cost
+from musik.sweep.evidence import Checkpoint
+from musik.sweep.examiner import Examiner
+from musik.sweep.keeping import Archivist
 from musik.sweep.listener import OutputListener
 from musik.sweep.spec import Execution, Spec
 from musik.sweep.tensorboard import EventFiles
 from musik.sweep.trial import Trial
+from musik.sweep.versions.history import History
 from musik.sweep.work import Finished, finished, work
 from musik.trial.jobs import Site
 from musik.trial.progress import News
-from musik.trial.run import Result
-from musik.usercode import fingerprint
+from musik.trial.run import Result, out_of_time
 
 log = logging.getLogger("musik")
 _SNAPSHOT_DUTY = 0.01  # The part of its time that the driver may spend on progress.json.
@@ -43,41 +49,41 @@ def agenda_for(spec: Spec, trials: list[Trial], store: Store | None, repair: boo
     return Agenda(spec, trials, stored, whole)
 
 
-def _adopt_checkpoints(store: Store, trial: Trial) -> None:
-    """Format 1 kept no digest of the user's code. Its checkpoints count if they are the newer."""
-    if trial.code.digest:
-        former = dataclasses.replace(trial, code=trial.code._replace(digest=None)).id
-        if (began := checkpoints.began(store, former)) is not None:
-            files = fingerprint.files(trial.code.references, trial.code.read)
-            if files and all(file.exists() and file.stat().st_mtime < began for file in files):
-                checkpoints.rename(store, former, trial.id)
+class _Sweep(NamedTuple):
+    """``kept`` is what the folder calls the snapshot of the user's code, if there is one."""
+
+    spec: Spec
+    agenda: Agenda
+    store: Store | None
+    history: History
+    kept: str | None
 
 
 @contextlib.contextmanager
-def _backend(spec: Spec, agenda: Agenda, listener: OutputListener) -> Iterator[Backend]:
-    if spec.execution.backend == "local":
-        with local_backend(listener) as backend:
+def _backend(sweep: _Sweep, examiner: Examiner, listener: OutputListener) -> Iterator[Backend]:
+    cluster = sweep.spec.execution.cluster
+    if sweep.spec.execution.backend == "local":
+        with local_backend(examiner.isolate, cluster, listener) as backend:
             yield backend
     else:
-        cluster, limit = spec.execution.cluster, spec.execution.time_limit
-        codes = {trial.code for trial in agenda.waiting}
-        references = {reference for code in codes for reference in code.references}
-        read = {file for code in codes for file in code.read}
-        with ray_backend(cluster, references, read, limit, listener) as backend:
+        examiner.isolate.renew()
+        known = [name for version in sweep.history.versions.values() for name in version.inputs]
+        snapshot = partial(shipping.for_workers, sweep.spec, examiner, sweep.agenda.waiting, known)
+        with ray_backend(cluster, snapshot, listener) as backend:
             yield backend
 
 
 class _Driver:
     def __init__(
         self,
-        spec: Spec,
-        agenda: Agenda,
-        store: Store | None,
+        sweep: _Sweep,
         meter: progress.Meter,
         listener: OutputListener,
         events: EventFiles | None,
     ) -> None:
-        self._execution, self._agenda, self._store = spec.execution, agenda, store
+        spec, agenda, self._store, self._history, self._kept = sweep
+        self._execution, self._agenda = spec.execution, agenda
+        self._attempts = defaultdict[str, Attempts](Attempts)
         self._meter, self._listener, self._events = meter, listener, events
         self._running: dict[str, Trial] = {}
         self._news: dict[str, running.Running] = {}
@@ -88,17 +94,16 @@ class _Driver:
         self.last_row: Row | None = None
 
     def _work_for(self, trial: Trial) -> Callable[[Site], Finished]:
-        saved = []
-        if self._store:
-            _adopt_checkpoints(self._store, trial)
-            saved = checkpoints.load(self._store, trial.id)
+        saved = checkpoints.load(self._store, trial.id) if self._store else []
         if saved:
             log.info("%s: resuming after %d checkpoints", trial.id, len(saved))
-        return partial(work, trial, self._execution, saved)
+        return partial(work, trial, self._execution, saved, self._kept)
 
-    def _report(self, trial: Trial, news: News, checkpoint: bytes | None) -> None:
+    def _report(self, trial: Trial, news: News, checkpoint: Checkpoint | None) -> None:
         if self._store and checkpoint:
-            checkpoints.save(self._store, trial.id, checkpoint)
+            self._history.learn(trial, checkpoint.evidence.reads, checkpoint.evidence.passages[0])
+            checkpoints.save(self._store, trial.id, checkpoint.content)
+            self._attempts[trial.id].forgive()
         if self._events:
             self._events.add(trial.id, news.scalars, news.first)
         self._news[trial.id] = self._news[trial.id]._replace(
@@ -125,12 +130,53 @@ class _Driver:
             self._news[trial.id] = running.Running(trial.id, trial.episodes)
             if self._store and checkpoints.began(self._store, trial.id) is None:
                 self._listener.start_afresh(trial.id)
-            backend.submit(
-                Assignment(trial.id, partial(self._work_for, trial), partial(self._report, trial))
+            self._submit(backend, trial)
+
+    def _submit(self, backend: Backend, trial: Trial) -> None:
+        calls = partial(self._work_for, trial), partial(self._report, trial)
+        sharing = trial.lineage.built_in, trial.lineage.built_in_fits
+        backend.submit(Assignment(trial.id, *calls, *sharing))
+
+    def _outcome(self, backend: Backend, key: str, ended: Any) -> Finished | Failure | None:
+        """None, if the trial lost its process and has been sent again."""
+        if not isinstance(ended, Died):
+            return ended
+        if ended.cause == "overdue":
+            late = out_of_time(self._execution.time_limit or math.inf)
+            return Failure(f"{late}: {ended}", ended.trace)
+        if not (failure := self._attempts[key].verdict(ended)):
+            log.warning("%s: %s, and it is being redone", key, ended)
+            self._submit(backend, self._running[key])
+        return failure
+
+    def _write(self, trial: Trial, ended: Finished) -> None:
+        if not (store := self._store):
+            return
+        with signals.deferred():
+            self._history.learn(trial, ended.evidence.reads)
+            store.write(
+                {
+                    name: trust.signed_archive(x) if _may_name_code(trial, name) else x
+                    for name, x in ended.files.items()
+                }
             )
+            if ended.row["status"] == "ok":
+                self._history.finished(trial, ended.evidence.passages)
+                checkpoints.discard(store, trial.id)
+                store.remove(f"errors/{trial.id}.txt")
+
+    def disown(self, trials: list[Trial]) -> None:
+        """Fail these, which ran on another problem than the one that their rows name."""
+        for trial in trials:
+            why = Failure(f"env {trial.source.name} changed while the sweep ran; run it again")
+            self._write(trial, ended := finished(trial, self._execution, Result(why)))
+            self._agenda.failed.add(trial.id)
+            self.last_row = ended.row
+            log.error("%s", progress.summary(ended.row))
 
     def _finish(self, key: str, ended: Finished | Failure) -> None:
         trial, agenda, store = self._running.pop(key), self._agenda, self._store
+        self._attempts.pop(key, None)
         if isinstance(ended, Failure):
             ended = finished(trial, self._execution, Result(ended))
         for warning in ended.warnings:
@@ -141,12 +187,7 @@ class _Driver:
         if self._events:
             self._events.add(key, ended.scalars)
             self._events.finish(key)
-        if store:
-            with signals.deferred():
-                store.write(ended.files)
-                if status.ok:
-                    checkpoints.discard(store, key)
-                    store.remove(f"errors/{key}.txt")
+        self._write(trial, ended)
         waiting = len(agenda.waiting)
         agenda.record(trial, status)
         self._work_done += cost(trial)
@@ -162,13 +203,18 @@ class _Driver:
         self._hand_out(backend)
         self._show()
         while self._running:
-            ended = backend.wait()
+            ended = [(key, self._outcome(backend, key, value)) for key, value in backend.wait()]
             self._hand_out(backend)  # First, so that no core waits for the disk.
             for key, value in ended:
-                self._finish(key, value)
+                if value is not None:
+                    self._finish(key, value)
             signals.check()
             self._hand_out(backend)
             self._show()
+
+
+def _may_name_code(trial: Trial, file: str) -> bool:
+    return file.startswith("policies/") and not trial.lineage.built_in
 
 
 def _write_plan(store: Store | None, agenda: Agenda, execution: Execution) -> None:
@@ -177,29 +223,34 @@ def _write_plan(store: Store | None, agenda: Agenda, execution: Execution) -> No
         store.write_json("plan.json", {"trials": trials, "policies": execution.save_policies})
 
 
-def _tell_of_namesakes(store: Store, agenda: Agenda) -> None:
+def _tell_of_namesakes(store: Store, agenda: Agenda, explained: set[str]) -> None:
     """Say why a sweep that looks finished or half done is starting again."""
     stored = {
         path.stem for name in ("trials", "checkpoints") for path in store.path.glob(f"{name}/*")
     }
     others = stored - agenda.done - set(agenda.unfinished)
     names = {key.rpartition("-")[0] for key in others}
-    if count := sum(trial.id.rpartition("-")[0] in names for trial in agenda.waiting):
+    waiting = (trial.id for trial in agenda.waiting if trial.id not in explained)
+    if count := sum(key.rpartition("-")[0] in names for key in waiting):
         log.info(
-            "Starting afresh on %d of the trials: the stored ones differ in their settings, your "
-            "code or the algorithm's revision, and are kept",
+            "Starting afresh on %d of the trials: the stored ones differ in their settings or "
+            "the algorithm's revision, and are kept",
             count,
         )
 
 
-def drive(spec: Spec, trials: list[Trial]) -> tuple[Agenda, Row | None]:
+def drive(spec: Spec, trials: list[Trial], examiner: Examiner) -> tuple[Agenda, Row | None]:
     """Run the sweep. Returns its agenda, and the last row that it made, if any."""
     if spec.execution.backend == "ray":
         check_platform()  # Before the folder is made.
     with contextlib.ExitStack() as stack:
         out, single = spec.execution.out, spec.cases[0].single
         store = stack.enter_context(Store(out).writing(*["run.json"] * single)) if out else None
+        history = History(store, examiner, spec.execution.keep_trials)
+        trials = list(map(history.place, trials))
         agenda = agenda_for(spec, trials, store, repair=True)
+        history.declare(trials, shipping.declared(spec))
+        history.save()
         _write_plan(store, agenda, spec.execution)
         if store and single:  # From now on, so that no earlier run's policy passes for this one's.
             store.write_json("run.json", {"trial_id": trials[0].id})
@@ -217,15 +268,22 @@ def drive(spec: Spec, trials: list[Trial]) -> tuple[Agenda, Row | None]:
                 agenda.size,
                 spec.execution.out_as_given,
             )
+        explained = history.explain(agenda.waiting, agenda.done)
         if not agenda.waiting:
             return agenda, None
-        if store:
-            _tell_of_namesakes(store, agenda)
+        archivist = store and Archivist(store, spec, examiner, history)
+        if store and archivist:
+            _tell_of_namesakes(store, agenda, explained)
+            archivist.tell()
+            archivist.record()
         listener = OutputListener(
             store.path if store else None, shown=spec.execution.backend == "local"
         )
-        backend = stack.enter_context(_backend(spec, agenda, listener))
-        meter = stack.enter_context(progress.meter())
-        driver = _Driver(spec, agenda, store, meter, listener, events)
-        driver.run(backend)
+        sweep = _Sweep(spec, agenda, store, history, archivist.name if archivist else None)
+        with _backend(sweep, examiner, listener) as backend, progress.meter() as meter:
+            driver = _Driver(sweep, meter, listener, events)
+            driver.run(backend)
+        if archivist:
+            archivist.record()
+            driver.disown(list(history.mislabelled()))
         return agenda, driver.last_row

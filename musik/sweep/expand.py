@@ -1,28 +1,28 @@
 """From a spec to its trials. Whatever can be refused is refused here, before any backend starts."""
 
 import dataclasses
-import functools
 import importlib
 import itertools
 import logging
-from collections.abc import Callable, Iterator
-from pathlib import Path
+from collections.abc import Iterator
+from typing import Any
 
-from musik import algorithms, imports, redaction
-from musik.algorithms.settings import Settings
+from musik import algorithms, imports
+from musik.algorithms.own import signature
 from musik.envs.outside.checks import Survey
-from musik.envs.source import EnvSource
+from musik.envs.source import EnvSource, built_in
 from musik.errors import InputError, describe
 from musik.store.policies import SavedCover, read_cover
 from musik.sweep import advice
 from musik.sweep.cases import naming
 from musik.sweep.compatibility import check_compatible
-from musik.sweep.options import Search
+from musik.sweep.examiner import Examiner
+from musik.sweep.listener import OutputListener
+from musik.sweep.options import Execution, Search
 from musik.sweep.spec import Case, Spec
-from musik.sweep.survey import keeping_traceback, survey
+from musik.sweep.survey import survey
 from musik.sweep.trial import Trial
 from musik.sweep.variants import Variants
-from musik.usercode import fingerprint
 
 log = logging.getLogger("musik")
 Surveyed = tuple[dict[int, Survey], int]
@@ -40,22 +40,6 @@ def _first_budget(case: Case, search: Search, trial: Trial) -> int:
             f"max_episodes: {search.max_episodes:,} is below the first budget, {first:,}"
         )
     return first
-
-
-def _references(
-    source: EnvSource,
-    algorithm: str,
-    chosen: Settings,
-    reward: str | None,
-    cover: SavedCover | None,
-) -> tuple[str, ...]:
-    """The user's code in a trial, loaded."""
-    decoders = [getattr(d, "kind", None) for d in cover.decoders.values()] if cover else []
-    others = [reward, algorithm, getattr(chosen, "decoder", None), *decoders]
-    references = sorted({other for other in others if isinstance(other, str) and ":" in other})
-    for reference in references:
-        fingerprint.load(reference)
-    return *references, *fingerprint.references_of(source)
 
 
 def _advice(case: Case, found: list[Survey]) -> Iterator[tuple[int, str]]:
@@ -80,18 +64,17 @@ def _advice(case: Case, found: list[Survey]) -> Iterator[tuple[int, str]]:
 
 
 def _trials(
+    examiner: Examiner,
     case: Case,
     variants: Variants,
     surveyed: Surveyed,
     cover: SavedCover | None,
-    user_code: Callable[[tuple[str, ...], frozenset[Path]], fingerprint.UserCode],
 ) -> Iterator[Trial]:
     """Those of one environment, with one set of arguments, at one horizon."""
     surveys, horizon = surveyed
     first = surveys[case.seeds[0]]
     source = first.source
     for name, preset, chosen, options in variants.acting(case, first, horizon):
-        references = _references(source, name, chosen, options.reward, cover)
         base = Trial(
             algorithm=name,
             preset=preset,
@@ -103,11 +86,16 @@ def _trials(
             episodes=0,
             options=options,
             cover=cover,
-            code=user_code(references, frozenset(fingerprint.read_by(source, references))),
             warnings=advice.row_notes(first, name, chosen),
             search=case.search,
         )
-        check_compatible(base, case.seeds)
+        if name in algorithms.ALGORITHMS and imports.references_in(vars(chosen)):
+            examiner.call(
+                f"algorithm {name}'s parts", "algorithm", check_compatible, base, case.seeds
+            )
+        else:
+            check_compatible(base, case.seeds)
+        base = dataclasses.replace(base, lineage=examiner.lineage(base, repeats=not first.seeds))
         search = case.search
         budgets = [(_first_budget(case, search, base), None)] if search else case.budgets(horizon)
         for episodes, steps in budgets:
@@ -117,36 +105,49 @@ def _trials(
                 yield dataclasses.replace(sized, seed=seed, spaces=spaces)
 
 
-def _require_extra(algorithm: str) -> None:
-    """Importing its package here also makes every node of a cluster need it."""
-    if needed := algorithms.find(algorithm).extra:
-        extra, package = needed
-        try:
-            importlib.import_module(package.replace("-", "_"))
-        except ImportError as error:
-            raise InputError(
-                f"algorithm {algorithm} needs MusIK's `{extra}` extra ({describe(error)}); run "
-                f"pip install {package}, or pip install '.[{extra}]' in a clone"
-            ) from None
+def _require_extra(algorithm: str, extra: str, package: str) -> None:
+    try:
+        importlib.import_module(package.replace("-", "_"))
+    except ImportError as error:
+        raise InputError(
+            f"algorithm {algorithm} needs MusIK's `{extra}` extra ({describe(error)}); run "
+            f"pip install {package}, or pip install '.[{extra}]' in a clone"
+        ) from None
 
 
-def _load(case: Case) -> None:
-    """Import the code that the case names."""
-    reward = case.options[case.horizons[0]].reward
-    for name in filter(None, [*case.envs, *case.algorithms, reward]):
-        fingerprint.load(name)
+def _resolves(reference: str) -> None:
+    imports.resolve(reference)
+
+
+def _find(name: str, arguments: list[dict[str, Any]]) -> list[EnvSource]:
+    return [EnvSource.find(name, args) for args in arguments]
+
+
+def _load(examiner: Examiner, case: Case) -> list[EnvSource]:
+    """See that the code which the case names can be loaded. Gives its environments."""
+    sources = []
+    for name in case.envs:
+        if built_in(name):
+            sources += _find(name, case.env_args)
+        else:
+            sources += examiner.call(f"env {name}", "problem", _find, name, case.env_args)
+            examiner.env_names[sources[-1].name] = name
     for name in case.algorithms:
-        _require_extra(name)
-    if reward:
-        imports.resolve(reward)
+        what = f"algorithm {name}"
+        if name not in algorithms.ALGORITHMS:
+            signature.declare(examiner.call(what, "algorithm", signature.read_signature, name))
+        elif extra := algorithms.find(name).extra:
+            examiner.call(what, "algorithm", _require_extra, name, *extra)
+    if reward := case.options[case.horizons[0]].reward:
+        examiner.call(f"reward {reward}", "problem", _resolves, reward)
+    return sources
 
 
 def _checked(
-    case: Case, variants: Variants, time_limit: float | None
+    examiner: Examiner, case: Case, sources: list[EnvSource], variants: Variants, how: Execution
 ) -> tuple[SavedCover | None, list[Surveyed]]:
     """Read the case's cover, and try each of its environments at each horizon."""
-    sources = [EnvSource.find(name, args) for name in case.envs for args in case.env_args]
-    cover: SavedCover | None = read_cover(case.cover) if case.cover else None
+    cover: SavedCover | None = read_cover(case.cover, trust=how.trust) if case.cover else None
     options, learners = case.options[case.horizons[0]], variants.asked(case, case.horizons[0])
     if case.search:
         unknown = options.reward or any(source.states is None for source in sources)
@@ -156,14 +157,8 @@ def _checked(
                 "search: it must know when a trial is solved; give a planner and --target-return"
             )
     distinct = {(s.name, s.args, *s.tuple_args): s for s in sources}.values()
-    uses = {
-        _references(source, each.algorithm, each.settings, options.reward, cover)
-        for source in distinct
-        for each in learners
-    }
-    with fingerprint.running(uses):
-        pairs = itertools.product(distinct, case.horizons)
-        return cover, [(survey(case, source, h, time_limit), h) for source, h in pairs]
+    pairs = itertools.product(distinct, case.horizons)
+    return cover, [(survey(examiner, case, s, h, how.time_limit), h) for s, h in pairs]
 
 
 def _union(by_case: dict[str, list[Trial]]) -> list[Trial]:
@@ -187,32 +182,29 @@ def _union(by_case: dict[str, list[Trial]]) -> list[Trial]:
     return list(trials.values())
 
 
-def expand(spec: Spec, out: Path | None = None) -> list[Trial]:
+def expand(spec: Spec, examiner: Examiner | None = None) -> list[Trial]:
     """The distinct trials of a sweep's grids, and the first trial of each search.
 
-    If the user's code fails here, its traceback is kept in ``out``.
+    Their versions are named as they would be in a new folder.
     """
-    checked, by_case, said = [], {}, set()
-    with redaction.hiding(spec.secrets), keeping_traceback(out):
-        for case in spec.cases:
-            with naming(case.label):
-                _load(case)
-        variants = Variants(spec.cases)
-        # All the checks come first, since a digest covers the files that any of them read.
-        for case in spec.cases:
-            with naming(case.label):
-                checked.append(_checked(case, variants, spec.execution.time_limit))
-        user_code = functools.cache(fingerprint.user_code)
-        for case, (cover, found) in zip(spec.cases, checked, strict=True):
-            for level, text in _advice(case, [surveys[case.seeds[0]] for surveys, _ in found]):
-                if text not in said:
-                    said.add(text)
-                    log.log(level, "%s", text)
-            with naming(case.label):
-                by_case[case.label] = [
-                    trial
-                    for each in found
-                    for trial in _trials(case, variants, each, cover, user_code)
-                ]
+    if examiner is None:
+        with Examiner(spec, OutputListener(None, shown=True).warned) as own:
+            return expand(spec, own)
+    sources, by_case, said = [], {}, set()
+    for case in spec.cases:
+        with naming(case.label):
+            sources.append(_load(examiner, case))
+    variants = Variants(spec.cases)
+    for case, envs in zip(spec.cases, sources, strict=True):
+        with naming(case.label):
+            cover, found = _checked(examiner, case, envs, variants, spec.execution)
+        for level, text in _advice(case, [surveys[case.seeds[0]] for surveys, _ in found]):
+            if text not in said:
+                said.add(text)
+                log.log(level, "%s", text)
+        with naming(case.label):
+            by_case[case.label] = [
+                trial for each in found for trial in _trials(examiner, case, variants, each, cover)
+            ]
     variants.refuse_idle()
     return _union(by_case)

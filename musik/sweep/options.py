@@ -90,6 +90,14 @@ class Search:
     )
 
 
+def _paths(key: str, value: object) -> tuple[Path, ...]:
+    given = value if isinstance(value, list | tuple) else [value]
+    for path in (paths := tuple(parsing.path(key, each).absolute() for each in given)):
+        if not path.exists():
+            raise InputError(f"{key}: there is no {path}")
+    return paths
+
+
 @dataclass(frozen=True)
 class Execution:
     """How trials are run. None of it is part of a trial's identity."""
@@ -124,6 +132,17 @@ class Execution:
         None, "fail a trial that runs longer than this", "SECONDS", parsing.number, (0.01, 10**8)
     )
     skip_failed: bool = option(False, "do not retry trials that failed earlier", sweep_only=True)
+    keep_trials: bool = option(False, "an edit to the code is harmless: keep the trials in --out")
+    data: tuple[Path, ...] = option(
+        (),
+        "a file or folder that your code reads, for the nodes of a cluster; repeatable",
+        "PATH",
+        _paths,
+        flag="--data",
+    )
+    trust: bool = option(
+        False, "let someone else's --cover, or their checkpoints, name code to run"
+    )
     save_policies: bool = option(False, "keep each trial's policy and cover", sweep_only=True)
     tensorboard: bool = option(False, "write returns and losses to DIR/tensorboard as they come")
     out_as_given: Path | None = (

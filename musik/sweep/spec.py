@@ -55,6 +55,7 @@ class Case(EnvOptions):
     owners: Mapping[str, str]
     inherited: frozenset[str]
     single: bool = False
+    written: Mapping[str, Any] = dataclasses.field(default_factory=dict)
 
     def budgets(self, horizon: int) -> list[tuple[int, int | None]]:
         """Its episodes and steps. An episode takes a step, so steps alone allow as many of them."""
@@ -236,6 +237,15 @@ def _search(values: Mapping[str, Any]) -> Search | None:
     return None
 
 
+def _by_name(value: Any, named: dict[int, str]) -> Any:
+    """With its reference in place of each function and class."""
+    if isinstance(value, Mapping):
+        return {key: _by_name(item, named) for key, item in value.items()}
+    if type(value) in (list, tuple):
+        return type(value)(_by_name(item, named) for item in value)
+    return named.get(id(value), value)
+
+
 def parse_case(written: Written, label: str, named: dict[int, str]) -> Case:
     """Check a case's keys, after :func:`require`. Nothing is expanded here.
 
@@ -271,5 +281,6 @@ def parse_case(written: Written, label: str, named: dict[int, str]) -> Case:
         search=_search(values),
         owners=written.owners,
         inherited=written.inherited,
+        written=_by_name(values, named),
         **checked(EnvOptions, values),
     )

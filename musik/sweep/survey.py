@@ -10,13 +10,12 @@ from musik import redaction
 from musik.envs.builtin import PROBLEMS
 from musik.envs.outside import checks
 from musik.envs.source import EnvSource, Form
-from musik.errors import Failure, InputError, describe, is_placed
+from musik.errors import Failure, InputError, MusikError, describe
 from musik.store.folder import Store
 from musik.store.ownership import CHECK_TRACE
+from musik.sweep.examiner import Examiner, TooSlow
 from musik.sweep.spec import Case
-from musik.trial.clock import Clock, Expired
 from musik.trial.naming import check_named
-from musik.usercode import fingerprint
 
 log = logging.getLogger("musik")
 _SEEDS_TRIED = 3
@@ -29,38 +28,58 @@ def keeping_traceback(out: Path | None) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        if not (out and error.__cause__ and is_placed(error.__cause__)):
-            raise
-        trace = redaction.scrub(Failure.of(error.__cause__).trace).encode(errors="backslashreplace")
-        with contextlib.suppress(Exception):
-            Store(out).write({CHECK_TRACE: trace})
-            error.args = (f"{error}; the traceback is in {out / CHECK_TRACE}",)
+        if out and error.trace:
+            with contextlib.suppress(Exception):
+                Store(out).write({CHECK_TRACE: redaction.scrub(error.trace).encode()})
+                error.args = (f"{error}; the traceback is in {out / CHECK_TRACE}",)
         raise
 
 
+def _declared(examiner: Examiner, source: EnvSource, horizon: int, seed: int) -> checks.Survey:
+    examiner.isolate.renew()
+    return examiner.attempt("problem", checks.declared, source, horizon, seed)
+
+
 def _one(
-    source: EnvSource, horizon: int, seeds: list[int], limit: float, single: bool
+    examiner: Examiner,
+    source: EnvSource,
+    horizon: int,
+    seeds: list[int],
+    limit: float,
+    single: bool,
 ) -> checks.Survey:
     """An environment that fails for only some seeds is left to fail those trials alone."""
-    errors: list[Exception] = []
-    found = None
-    for seed in seeds[:_SEEDS_TRIED]:
+    errors: list[Failure | InputError] = []
+    found, tried = None, seeds[:_SEEDS_TRIED]
+    for seed in tried:
         try:
-            found = checks.declared(source, horizon, seed)
+            found = _declared(examiner, source, horizon, seed)
             if found.source.form is Form.TABLES:
                 return found
-            with contextlib.suppress(Expired), Clock(limit, fatal=False).running():
-                return checks.tried(found, horizon, seed)
-        except Exception as error:
+            with contextlib.suppress(TooSlow):
+                return examiner.attempt("problem", checks.tried, found, horizon, seed, limit=limit)
+        except (Failure, InputError) as error:
             errors.append(error)
+    if not found and all(type(error) not in (Failure, InputError) for error in errors):
+        with contextlib.suppress(MusikError):  # It crashed or hung, and its rows will say so.
+            spare = min({*range(1, _SEEDS_TRIED + 2)} - set(tried))
+            return _declared(examiner, source, horizon, spare).untested("as it was not checked")
     # A lone trial that raises in mid-episode is a failed row, as it would be at any later step.
-    alone = single or len(errors) < len(seeds[:_SEEDS_TRIED])
-    if found and alone and not any(isinstance(error, InputError) for error in errors):
+    raised = [error for error in errors if type(error) in (Failure, InputError)]
+    if found and (single or len(raised) < len(tried)) and InputError not in map(type, errors):
         if not errors:
             log.warning("warning: env %s is too slow to check within %g s", source.name, limit)
             return found.untested("as it was not checked")
         return found
-    raise InputError(f"env {source.name}: {describe(errors[0])}") from errors[0]
+    (refusal := InputError(f"env {source.name}: {errors[0]}")).trace = errors[0].trace
+    raise refusal
+
+
+def _built_in(source: EnvSource, horizon: int, seed: int) -> checks.Survey:
+    try:
+        return checks.declared(source, horizon, seed)
+    except Exception as error:
+        raise InputError(f"env {source.name}: {describe(error)}") from None
 
 
 def as_asked(case: Case, source: EnvSource) -> EnvSource:
@@ -72,7 +91,7 @@ def as_asked(case: Case, source: EnvSource) -> EnvSource:
 
 
 def survey(
-    case: Case, source: EnvSource, horizon: int, time_limit: float | None
+    examiner: Examiner, case: Case, source: EnvSource, horizon: int, time_limit: float | None
 ) -> dict[int, checks.Survey]:
     """Check ``source`` on the first seed that works, and on each if its units depend on them."""
     limit = min(time_limit or _PATIENCE_SECONDS, _PATIENCE_SECONDS)
@@ -80,14 +99,14 @@ def survey(
     if source.name in PROBLEMS:
         if state_key:
             raise InputError(f"state_key: {source.name} is built in, and is audited without one")
-        return dict.fromkeys(case.seeds, _one(source, horizon, case.seeds, limit, case.single))
+        return dict.fromkeys(case.seeds, _built_in(source, horizon, case.seeds[0]))
     source = as_asked(case, source)
-    with fingerprint.reading(source):
-        first = _one(source, horizon, case.seeds, limit, case.single)
-        if state_key:
-            check_named(first.source, first.spaces, horizon, case.seeds[0], state_key)
+    first = _one(examiner, source, horizon, case.seeds, limit, case.single)
+    if state_key:
+        named = first.source, first.spaces, horizon, case.seeds[0], state_key
+        examiner.call(f"env {source.name}", "problem", check_named, *named)
     by_seed = dict.fromkeys(case.seeds, first)
     for seed in case.seeds[1:] if first.spaces.origin else ():
         with contextlib.suppress(InputError):
-            by_seed[seed] = _one(source, horizon, [seed], limit, case.single)
+            by_seed[seed] = _one(examiner, source, horizon, [seed], limit, case.single)
     return by_seed

@@ -22,11 +22,12 @@ from musik.store.legacy.identity import former_settings
 from musik.store.policies import SavedCover
 from musik.sweep.budget import Demand
 from musik.sweep.options import Execution, Search
+from musik.sweep.versions.subjects import Lineage
 from musik.trial.instance import Instance
 from musik.trial.options import TrialOptions
 from musik.trial.run import Setup
 from musik.trial.verdict import DEFAULT_CAP, FIRST_ROUND
-from musik.usercode.fingerprint import UserCode
+from musik.usercode import snapshot
 
 MAX_MEMORY = 16 << 30
 
@@ -48,10 +49,10 @@ class Trial:
     episodes: int
     options: TrialOptions
     cover: SavedCover | None
-    code: UserCode
     warnings: tuple[str, ...]
     search: Search | None
     steps: int | None = None
+    lineage: Lineage = Lineage()
 
     @property
     def target_return(self) -> float | None:
@@ -87,7 +88,7 @@ class Trial:
         }
         # Later keys appear only where they apply, so that the other trials keep their ids.
         later = {
-            "code": self.code.digest,
+            **json.loads(self.lineage.mark),
             "steps": self.steps,
             "tuple_args": self.source.tuple_args or None,
             "max_copies": self.source.max_copies if self.source.max_copies < MAX_COPIES else None,
@@ -103,15 +104,18 @@ class Trial:
         name = re.sub(r"[^A-Za-z0-9-]+", "_", self.algorithm).strip("_")  # It names files.
         return f"{name}-{self.preset}-h{self.horizon}-n{self.episodes}-s{self.seed}-{digest}"
 
+    @property
+    def instance(self) -> Instance:
+        """Its problem."""
+        return Instance(self.source, self.horizon, self.seed, self.spaces, self.options.reward)
+
     def setup(self, execution: Execution) -> Setup:
         """What a worker starts from."""
         learner = self.algorithm, self.preset, sorted(self._settings().items()), self.states
         # A user's algorithm may have an epsilon of its own, and has nothing that an audit weighs.
         audited = self.algorithm in algorithms.ALGORITHMS
         return Setup(
-            instance=Instance(
-                self.source, self.horizon, self.seed, self.spaces, self.options.reward
-            ),
+            instance=self.instance,
             learn=self.learn,
             states=self.states,
             episodes=self.episodes,
@@ -143,7 +147,9 @@ class Trial:
         if getattr(chosen, "seed", 0) is None:
             chosen = dataclasses.replace(chosen, seed=self.seed)
         if self.cover is None:
-            return algorithms.find(self.algorithm).learn(lab, chosen)
+            outcome = algorithms.find(self.algorithm).learn(lab, chosen)
+            snapshot.forget_private_copy()  # Its policy is judged as it will be loaded.
+            return outcome
         assert isinstance(chosen, CoverSettings)
         return plan(lab, Outcome(list(self.cover.covers), dict(self.cover.decoders)), chosen)
 

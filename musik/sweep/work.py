@@ -1,30 +1,41 @@
 """What a worker is handed: one trial to run, and to turn into the files that the driver writes."""
 
 import io
+import logging
+from collections.abc import Callable
 from dataclasses import asdict, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from musik import records, redaction
 from musik.algorithms.interface import Outcome
 from musik.errors import Failure
+from musik.store import named_code
 from musik.store.folder import table_file
 from musik.store.policies import policy_file
 from musik.store.schema import SCHEMAS, Row
 from musik.store.verdicts import caveats
+from musik.sweep.evidence import Evidence, Witnessed, refuse_unsaved_state
 from musik.sweep.spec import Execution
 from musik.sweep.trial import Trial
+from musik.trial import trace
+from musik.trial.clock import Clock, Expired
 from musik.trial.jobs import Site
 from musik.trial.progress import RETURN, Scalar
-from musik.trial.run import Result, run
+from musik.trial.run import Result, out_of_time, run
+from musik.usercode import inputs, snapshot
+
+log = logging.getLogger("musik")
+Files = dict[str, bytes]
 
 
 class Finished(NamedTuple):
     """A trial's row, its files in the order of writing, anything to warn of, and its scalars."""
 
     row: Row
-    files: dict[str, bytes]
+    files: Files
     warnings: list[str]
     scalars: list[Scalar]
+    evidence: Evidence
 
 
 def _key(trial: Trial) -> Row:
@@ -76,6 +87,8 @@ def _trial_row(trial: Trial, result: Result) -> Row:
         "error": result.failure and result.failure.message,
         "wall_seconds": result.seconds,
         "config": trial.config(),
+        "problem_version": trial.lineage.problem,
+        "algorithm_version": trial.lineage.algorithm,
         "notes": redaction.scrub("\n".join(sorted(notes)), trial.secrets) or None,
     }
 
@@ -118,27 +131,84 @@ def _metric_rows(key: Row, result: Result) -> list[Row]:
     ]
 
 
-def finished(trial: Trial, execution: Execution, result: Result) -> Finished:
+def _policy_file(trial: Trial, result: Result, kept: str | None, reads: inputs.Reads) -> Files:
+    assert result.outcome is not None
+    read = sorted(name for role, name in reads if role == "policy")
+    named = named_code.inputs_of(
+        [result.outcome.policy, result.outcome.decoders], read, snapshot.installed
+    )
+    learned = result.outcome, result.path, result.examples
+    return policy_file(trial.id, trial.config(), trial.spaces, *learned, kept, named)
+
+
+def finished(
+    trial: Trial,
+    execution: Execution,
+    result: Result,
+    evidence: Evidence | None = None,
+    kept: str | None = None,
+) -> Finished:
     """The trial's own row goes last: once it is there, so is everything else."""
-    result = _without_secrets(trial, result)
+    result, evidence = _without_secrets(trial, result), evidence or Evidence([], set())
     row, key, files = _trial_row(trial, result), _key(trial), {}
     if execution.out:
         if result.outcome and execution.save_policies:
-            learned = result.outcome, result.path, result.examples
-            files = policy_file(trial.id, row["config"], trial.spaces, *learned)
+            files = _policy_file(trial, result, kept, evidence.reads)
         if result.failure and result.failure.trace:
             files[f"errors/{trial.id}.txt"] = result.failure.trace.encode(errors="backslashreplace")
         files |= table_file("layers", trial.id, [key | layer for layer in _layer_rows(result)])
         files |= table_file("curves", trial.id, [key | asdict(point) for point in result.curve])
         files |= table_file("metrics", trial.id, _metric_rows(key, result))
-        files |= table_file("trials", trial.id, [row])
-    return Finished(row, files, sorted(result.notes), result.scalars * execution.tensorboard)
+        files |= table_file("trials", trial.id, [row], evidence.passages)
+    scalars = result.scalars * execution.tensorboard
+    return Finished(row, files, sorted(result.notes), scalars, evidence)
 
 
-def work(trial: Trial, execution: Execution, saved: list[bytes], site: Site) -> Finished:
-    """Run ``trial`` from its ``saved`` stretches."""
-    stretches = [records.load(io.BytesIO(stretch)) for stretch in saved] if execution.out else None
-    result = run(trial.setup(execution), site, stretches)
+def _resumable(saved: list[bytes], trusted: bool) -> list[Any]:
+    """Checkpoints count only if they name no code but the sweep's: the folder may be anyone's."""
+    loaded, own = [records.load(io.BytesIO(each)) for each in saved], snapshot.installed
+    modules = {name.partition(":")[0] for name in named_code.within(loaded) - own.parts.keys()}
+    if trusted or modules <= own.modules.keys():
+        return loaded
+    log.warning("its checkpoints name other code than yours, so it starts again; see --trust")
+    return []
+
+
+def _timed(limit: float, function: Callable[[], None]) -> Failure | None:
+    try:
+        with Clock(limit, fatal=True).running():
+            function()
+    except Expired:
+        return out_of_time(limit)
+    except Exception as error:
+        return Failure.of(error)
+    return None
+
+
+def work(
+    trial: Trial, execution: Execution, saved: list[bytes], kept: str | None, site: Site
+) -> Finished:
+    """Run ``trial`` from its ``saved`` checkpoints. ``kept`` names its snapshot in the folder."""
+    setup, passages = trial.setup(execution), list[trace.Passage]()
+
+    def evidence() -> Evidence:
+        return Evidence(passages, inputs.WATCHER.inputs())
+
+    def before() -> None:
+        passages.append(trace.first_episodes(setup.instance))
+
+    def after() -> None:
+        if result.outcome and (policy := result.outcome.policy):
+            passages.append(trace.final_episode(setup.instance, policy))
+            refuse_unsaved_state(setup.instance, policy)
+
+    if not (result := Result(_timed(setup.time_limit, before))).failure:
+        witnessed: Any = Witnessed(site, evidence)
+        result = run(
+            setup, witnessed, _resumable(saved, execution.trust) if execution.out else None
+        )
+        if failure := _timed(setup.time_limit, after):
+            result = replace(result, failure=failure, outcome=None, audit=None)
     if result.failure:
         result.failure = site.explain(result.failure)
-    return finished(trial, execution, result)
+    return finished(trial, execution, result, evidence(), kept)

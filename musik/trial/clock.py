@@ -9,6 +9,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 GRACE_SECONDS = 5.0
+FAULTS = 2
+"""The file descriptor to which a process that is stuck writes where, as it is ended."""
 
 
 class Expired(BaseException):
@@ -23,11 +25,11 @@ class Clock:
     """Counts only time spent computing, so neither a queue nor a lost node uses up the limit.
 
     With ``fatal``, a process that is stuck in compiled code is ended shortly after the limit.
-    Without a timer signal, as on Windows or in a thread, the limit is checked only between jobs.
+    Without a timer signal, as on Windows, that and the checks between jobs are all that stop it.
     """
 
     def __init__(self, limit: float, fatal: bool, spent: float = 0.0) -> None:
-        self._end, self._fatal, self._spent = spent + limit, fatal, spent
+        self._end, self._fatal, self._spent = spent + limit, fatal and math.isfinite(limit), spent
         self._since: float | None = None
         main = threading.current_thread() is threading.main_thread()
         self._armed = math.isfinite(limit) and main and hasattr(signal, "setitimer")
@@ -48,14 +50,15 @@ class Clock:
         self._since = time.perf_counter()
         if self._armed:
             signal.setitimer(signal.ITIMER_REAL, max(self.left, 1e-3), 0.5)
-            if self._fatal:
-                faulthandler.dump_traceback_later(max(self.left, 0) + GRACE_SECONDS, exit=True)
+        if self._fatal:
+            seconds = max(self.left, 0) + GRACE_SECONDS
+            faulthandler.dump_traceback_later(seconds, exit=True, file=FAULTS)
 
     def _stop(self) -> None:
         if self._armed:
             signal.setitimer(signal.ITIMER_REAL, 0)
-            if self._fatal:
-                faulthandler.cancel_dump_traceback_later()
+        if self._fatal:
+            faulthandler.cancel_dump_traceback_later()
         self._spent, self._since = self.seconds, None
 
     @contextmanager

@@ -92,7 +92,7 @@ class Runner:
     """Runs one trial's jobs in this process, and keeps its environments and resident state."""
 
     def __init__(self, fatal: bool, device: str = "cpu") -> None:
-        self._fatal, self._device = fatal, device
+        self._fatal, self.device = fatal, device
         self._simulator: Simulator | None = None
         self.house = House()
 
@@ -104,7 +104,7 @@ class Runner:
 
     def _gpu_allocations(self) -> int:
         """Torch's count so far. The GPU has been tried, so it is 0 only where none is kept."""
-        if self._device == "cpu":
+        if self.device == "cpu":
             return 0
         import torch
 
@@ -119,11 +119,11 @@ class Runner:
             self.house.fits = -1  # A job that fails may leave the state half changed.
             job = replace(job, args=(self.house, *job.args))
         before = self._gpu_allocations()
-        value = job.run(self._device)
+        value = job.run(self.device)
         if turn:
             self.house.fits = turn.after
         on_device = not before or self._gpu_allocations() > before
-        return Done(value, device=self._device if on_device else "cpu")
+        return Done(value, device=self.device if on_device else "cpu")
 
     def run(self, job: Job, seconds: float) -> Done:
         """Run ``job`` for at most ``seconds``. What it raises becomes its result."""

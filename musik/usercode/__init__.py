@@ -1,1 +1,1 @@
-"""Finding and digesting the user's own modules."""
+"""One snapshot of a user's code, and a fresh copy of it for each trial."""

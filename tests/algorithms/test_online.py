@@ -1,7 +1,6 @@
 """musik-online, its maze, and the public problems by name."""
 
 import json
-import sys
 import tracemalloc
 from pathlib import Path
 
@@ -9,6 +8,7 @@ import gymnasium
 import numpy as np
 import pytest
 from gymnasium.spaces import Box, Discrete
+from inprocess import Here
 from support import assert_same_results
 
 import musik
@@ -17,7 +17,6 @@ from musik.algorithms.online.encoder.decoders import Exact, fingerprints
 from musik.algorithms.online.model import Model
 from musik.algorithms.online.settings import OnlineSettings
 from musik.algorithms.online.states.steps import STOP, Steps
-from musik.backends import local
 from musik.envs import public
 from musik.learning.batch import Batch
 from musik.store import checkpoints
@@ -243,7 +242,7 @@ def test_moves_that_slip_are_no_fault():
     assert online(6, 400, reward_free=True, **grid)["diagnosis"] is None
 
 
-def test_the_encoder_is_final_once_its_data_are_too_large(tmp_path, monkeypatch):
+def test_the_encoder_is_final_once_its_data_are_too_large(in_process, tmp_path, monkeypatch):
     sizes, refit = [], loop.refit
     monkeypatch.setattr(loop, "refit", lambda *a: sizes.append(len(a[1])) or refit(*a))
     online(5, 2000, set={"kept_gib": 1000 * 64 / 2**30})
@@ -258,7 +257,7 @@ def test_learned_states_give_the_same_rows_on_both_backends(cli):
     assert_same_results("local", "ray")
 
 
-def test_a_stopped_trial_goes_on_with_its_encoder(cli, monkeypatch):
+def test_a_stopped_trial_goes_on_with_its_encoder(in_process, cli, monkeypatch):
     run = "run --algorithm musik-online --horizon 4 --episodes 250"
     cli(f"{run} --out clean")
     save, saved = checkpoints.save, []
@@ -269,7 +268,7 @@ def test_a_stopped_trial_goes_on_with_its_encoder(cli, monkeypatch):
             raise KeyboardInterrupt
 
     with monkeypatch.context() as patch:
-        patch.setattr(local._Here, "report_seconds", 0)
+        patch.setattr(Here, "report_seconds", 0)
         patch.setattr(reporter, "_CHECKPOINT_DUTY", 1e9)
         patch.setattr(checkpoints, "save", save_then_stop)
         assert cli(f"{run} --out out").status == 130
@@ -318,7 +317,10 @@ def test_a_minigrid_name_is_one_layout_for_each_seed():
     [("deep-sea", "bsuite.environments.deep_sea"), ("MiniGrid-Empty-5x5-v0", "minigrid")],
 )
 def test_a_missing_extra_is_named(cli, monkeypatch, name, module):
-    monkeypatch.setitem(sys.modules, module, None)
+    (missing := Path("site-packages").absolute()).mkdir()
+    (missing / f"{module.partition('.')[0]}.py").write_text("raise ModuleNotFoundError(name='it')")
+    monkeypatch.syspath_prepend(missing)
+    monkeypatch.setenv("PYTHONPATH", str(missing))  # A new fork server, which has not loaded it.
     result = cli(f"run --horizon 5 --episodes 100 --algorithm musik-online --env {name}")
     assert result.status == 2
     assert "pip install bsuite minigrid" in result.err

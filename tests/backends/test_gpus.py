@@ -8,12 +8,13 @@ import pandas as pd
 import pytest
 import torch
 from clusters import NETWORKS, standin
+from inprocess import Here
 from standins.sitecustomize import count_allocations
 from support import assert_same_results, until
 
-from musik.backends import gpus, local
+from musik.backends import gpus
 from musik.cli import gpu
-from musik.trial.jobs import FitJob, Runner
+from musik.trial.jobs import FitJob
 
 TOO_OLD = "The NVIDIA driver on your system is too old (found version 12020)"
 NO_KERNELS = "no kernel image is available for execution on the device"
@@ -143,8 +144,8 @@ def test_by_default_a_fit_takes_its_own_core_when_the_gpu_is_busy_or_fails(
     assert_same_results("out", "clean")
 
 
-def test_a_layer_records_a_gpu_that_any_of_its_fits_used(cli, monkeypatch):
-    run, layers = local._Here.run, set()
+def test_a_layer_records_a_gpu_that_any_of_its_fits_used(in_process, cli, monkeypatch):
+    run, layers = Here.run, set()
 
     def first_on_a_gpu(site, jobs, heavy, seconds):
         dones = run(site, jobs, heavy, seconds)
@@ -153,7 +154,7 @@ def test_a_layer_records_a_gpu_that_any_of_its_fits_used(cli, monkeypatch):
         layers.add(jobs[0].position[:2])
         return [done._replace(device="cuda", gpu_share=0.25) for done in dones]
 
-    monkeypatch.setattr(local._Here, "run", first_on_a_gpu)
+    monkeypatch.setattr(Here, "run", first_on_a_gpu)
     assert cli("run --algorithm musik --horizon 4 --episodes 900 --out out").status == 0
     assert placed("out") == {("cuda", 0.25)}
 
@@ -246,9 +247,9 @@ def cuda(lab): return act, lab.fit(in_torch)
 
 @pytest.mark.parametrize("used", ["cpu", "cuda"])
 def test_a_fit_that_is_offered_a_gpu_records_the_device_that_it_used(
-    cli, monkeypatch, device, used
+    in_process, cli, monkeypatch, device, used
 ):
-    monkeypatch.setattr(local, "Runner", lambda fatal: Runner(fatal, "cuda"))
+    monkeypatch.setattr(Here, "device", "cuda")
     monkeypatch.setattr(sys, "path", list(sys.path))
     monkeypatch.delitem(sys.modules, "offered", raising=False)
     Path("offered.py").write_text(OWN)

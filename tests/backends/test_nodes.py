@@ -4,7 +4,6 @@ import asyncio
 import importlib.metadata
 import pickle
 import socket
-import sys
 from pathlib import Path
 
 import pandas as pd
@@ -87,17 +86,14 @@ def test_a_silent_node_is_blamed_on_a_firewall_only_if_a_port_is_closed(monkeypa
 
 
 @pytest.mark.parametrize("package", ["bsuite", "minigrid"])
-def test_an_extra_must_match_and_may_be_missing_only_if_it_is_unused(monkeypatch, package):
+def test_an_extra_must_match_and_may_be_missing_only_if_it_is_unused(package):
     own = version.package_versions()
     assert own[package] == importlib.metadata.version(package)
     lacking = {name: release for name, release in own.items() if name != package}
-    monkeypatch.delitem(sys.modules, package, raising=False)
-    assert f"{package} 0.1" in version.version_gaps(
-        own | {package: "0.1"}, version.needed_versions()
-    )
-    assert not version.version_gaps(lacking, version.needed_versions())
-    monkeypatch.setitem(sys.modules, package, object())
-    assert f"{package} missing" in version.version_gaps(lacking, version.needed_versions())
+    unused, used = version.needed_versions([]), version.needed_versions([package])
+    assert f"{package} 0.1" in version.version_gaps(own | {package: "0.1"}, unused)
+    assert not version.version_gaps(lacking, unused)
+    assert f"{package} missing" in version.version_gaps(lacking, used)
 
 
 def test_the_inbox_is_no_larger_after_many_trials():

@@ -2,15 +2,13 @@
 
 import errno
 import os
-import subprocess
 import sys
-import warnings
 from pathlib import Path
 
 import pytest
 from clusters import TINY
 
-from musik.backends.output import TRIAL_BYTES, Notice, Relay
+from musik.backends.output import TRIAL_BYTES, Notice
 from musik.sweep import listener
 
 TALKER = """
@@ -58,7 +56,7 @@ def talker(cli, monkeypatch):
     monkeypatch.setattr(sys, "path", list(sys.path))
     monkeypatch.delitem(sys.modules, "talker", raising=False)
     Path("talker.py").write_text(TALKER)
-    return f"{TINY} --env talker:lock --states 3"
+    return f"{TINY} --env talker:lock"
 
 
 def printed(seed):
@@ -134,17 +132,3 @@ def test_a_warning_whose_text_keeps_changing_is_given_a_few_times(caplog):
         driver.warned("a", Notice(f"step {step} was slow", "env.py, line 1"))
     driver.warned("b", Notice("something else", "env.py, line 2"))
     assert len(caplog.records) == 6
-
-
-def test_a_relay_hears_subprocesses_keeps_its_file_small_and_then_steps_aside(tmp_path, capfd):
-    sent, usual = [], warnings.showwarning
-    relay = Relay(tmp_path, lambda *message: sent.append(message))
-    with relay.listening("a"):
-        subprocess.run(["echo", "from a child"], check=True)
-    with relay.listening("b"):
-        os.write(2, bytes(3 * TRIAL_BYTES))
-    os.write(1, b"afterwards")
-    assert [(key, len(text)) for key, text, _ in sent] == [("a", 13), ("b", TRIAL_BYTES + 1)]
-    assert sum(file.stat().st_size for file in tmp_path.iterdir()) < 1000
-    assert capfd.readouterr().out == "afterwards"
-    assert warnings.showwarning is usual

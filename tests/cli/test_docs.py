@@ -8,10 +8,10 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
+from inprocess import Here
 from support import ROOT, assert_same_results
 
 import musik
-from musik.backends import local
 from musik.store import checkpoints
 from musik.trial.lab import reporter
 
@@ -91,7 +91,7 @@ def test_a_model_behind_wrappers_is_saved_with_them(cli):
 
 
 @pytest.mark.ray
-def test_an_algorithm_of_ones_own(cli, drivers, monkeypatch):
+def test_an_algorithm_of_ones_own(in_process, cli, drivers, monkeypatch):
     Path("greedy.py").write_text(blocks("own-algorithm.md", "python")[-2])
     listing, sweep, report = commands("own-algorithm.md")[-4:-1]
     driver = drivers.start("", *sweep)
@@ -106,7 +106,7 @@ def test_an_algorithm_of_ones_own(cli, drivers, monkeypatch):
             raise KeyboardInterrupt
 
     with monkeypatch.context() as patch:
-        patch.setattr(local._Here, "report_seconds", 0)
+        patch.setattr(Here, "report_seconds", 0)
         patch.setattr(reporter, "_CHECKPOINT_DUTY", 1e9)
         patch.setattr(checkpoints, "save", save_then_stop)
         for _ in range(2):

@@ -289,7 +289,6 @@ FILES = {
 @pytest.mark.parametrize("name", FILES)
 def test_after_an_edit_old_rows_are_kept_and_never_returned(cli, monkeypatch, name):
     monkeypatch.setattr(sys, "path", list(sys.path))
-    monkeypatch.setitem(sys.modules, "habits", habits)  # It is loaded again with the edited module.
     for file, text in FILES.items():
         Path(file).write_text(text)
         sys.modules.pop(Path(file).stem, None)
@@ -305,9 +304,9 @@ def test_after_an_edit_old_rows_are_kept_and_never_returned(cli, monkeypatch, na
 def test_a_file_that_is_read_once_counts_for_every_horizon(cli, monkeypatch):
     monkeypatch.setattr(sys, "path", list(sys.path))
     Path("cached.py").write_text(
-        "import functools, sys\n"
+        "import functools, habits\n"
         "prize = functools.cache(lambda: int(open('prize.txt').read()))\n"
-        "def make():\n    return sys.modules['habits'].Cue(prize())\n"
+        "def make():\n    return habits.Cue(prize())\n"
     )
     for prize in "13":
         Path("prize.txt").write_text(prize)

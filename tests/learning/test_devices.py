@@ -48,7 +48,7 @@ def fit_on(monkeypatch, device):
 
 
 @pytest.fixture
-def uploads(monkeypatch):
+def uploads(in_process, monkeypatch):
     """Fits run on the meta device, and read back made-up numbers, as it holds none."""
     upload, download, rng, sizes = tensors.upload, tensors.download, np.random.default_rng(0), []
 
@@ -100,7 +100,7 @@ cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA de
 
 @cuda
 @pytest.mark.parametrize("name", FITS)
-def test_fits_run_on_cuda(monkeypatch, tmp_path, name):
+def test_fits_run_on_cuda(in_process, monkeypatch, tmp_path, name):
     fit_on(monkeypatch, "cuda")
     assert musik.run_trial(3, 400, out=tmp_path, **FITS[name])["error"] is None
     assert set(musik.load_layers(tmp_path)["device"]) == {"cuda"}

@@ -1,9 +1,7 @@
 """Saved policies and covers, and stores written by earlier releases."""
 
-import dataclasses
 import io
 import json
-import os
 import pickle
 import shutil
 import zipfile
@@ -19,9 +17,6 @@ import musik
 from musik import records
 from musik.store import checkpoints
 from musik.store.folder import Store
-from musik.sweep.api import sweep_spec
-from musik.sweep.expand import expand
-from musik.trial.progress import Progress
 
 STORED = sorted((ROOT / "tests" / "stored").glob("*.zip"))
 
@@ -151,21 +146,6 @@ def test_what_format_2_added_opens(cli):
     policy = musik.load_policy("old", trials.loc["habits:Pair", "trial_id"])
     assert list(policy.act((np.array([-1, 0]), np.array([1, 1])), 0)) == [0, 1]
     assert trials["return_low"].notna().all()
-
-
-@pytest.mark.parametrize("edited", [False, True])
-def test_a_checkpoint_without_a_digest_resumes_unless_the_code_is_newer(cli, edited):
-    (trial,) = expand(
-        sweep_spec({"horizons": 2, "episodes": 99, "seeds": 1, "env": "habits:Cue"}, {})
-    )
-    former = dataclasses.replace(trial, code=trial.code._replace(digest=None))
-    records.dump(Progress(), stretch := io.BytesIO())
-    with Store("old").writing() as store:
-        checkpoints.save(store, former.id, stretch.getvalue())
-    if edited:
-        os.utime(next(Path("old/checkpoints").glob("*/0*")), (0, 0))
-    result = cli("run --horizon 2 --episodes 99 --env habits:Cue --out old")
-    assert ("resuming after" in result.err) != edited
 
 
 @pytest.mark.parametrize("archive", STORED, ids=lambda path: path.stem)

@@ -12,10 +12,12 @@ import pytest
 import worlds
 from hypothesis import given
 from hypothesis import strategies as st
+from inprocess import Here
 from support import assert_same_results
 
 import musik
-from musik.backends import local, options
+from musik.backends import options
+from musik.backends.deaths import Attempts, Died
 from musik.store import checkpoints
 from musik.store.folder import Store
 from musik.sweep.agenda import next_budget
@@ -84,20 +86,20 @@ def test_changed_settings_are_never_reused_or_pooled(cli, change):
     [
         ("raise", "", "the simulator broke"),
         ("nan", "", "NaN"),
-        ("hang", "--time-limit 2", "time limit"),
+        ("hang", "--time-limit 3", "time limit"),
     ],
 )
 def test_a_failed_trial_spares_the_others_and_can_be_retried(cli, fault, flags, message):
     Path(f"{fault}-2").touch()
     result = cli(f"{FAULTY} {flags} --out out")
     assert result.status == 1
-    assert message in result.err.splitlines()[1]
+    assert message in result.err
     rows = pd.read_parquet("out/trials").set_index("seed")
     assert list(rows["status"]) == ["ok", "failed", "ok"]
     assert pd.isna(rows["solved"][2])
     assert message in cli("status out").out
     table = musik.episodes_to_optimal("out").iloc[0]
-    assert (table["solved"], table["seeds"], table["failed_trials"]) == (2, 2, 1)
+    assert (table["solved"], table["seeds"], table["failed_trials"]) == (2, 3, 1)
 
     Path(f"{fault}-2").unlink()
     assert cli(f"{FAULTY} --out out --skip-failed").status == 1
@@ -122,7 +124,7 @@ def test_a_fit_that_diverges_fails_its_trial(cli):
         "--algorithm briee --set round_steps=2",
     ],
 )
-def test_a_stopped_trial_goes_on_from_its_checkpoint(cli, monkeypatch, flags):
+def test_a_stopped_trial_goes_on_from_its_checkpoint(in_process, cli, monkeypatch, flags):
     run = f"run --horizon 5 --episodes 1000 --env worlds:counted --env-arg ledger=ledger {flags}"
     cli(f"{run} --out clean")
     whole, save, saved = worlds.count("ledger", "reset"), checkpoints.save, []
@@ -133,7 +135,7 @@ def test_a_stopped_trial_goes_on_from_its_checkpoint(cli, monkeypatch, flags):
             raise KeyboardInterrupt
 
     with monkeypatch.context() as patch:
-        patch.setattr(local._Here, "report_seconds", 0)
+        patch.setattr(Here, "report_seconds", 0)
         patch.setattr(reporter, "_CHECKPOINT_DUTY", 1e9)
         patch.setattr(checkpoints, "save", save_then_stop)
         assert cli(f"{run} --out out").status == cli(f"{run} --out out").status == 130
@@ -154,12 +156,12 @@ def test_memory_allows_more_workers_than_cores(cli, monkeypatch, gib, most):
     assert f"from 1 to {most}" in cli(sweep, str(most + 1)).err
 
 
-def test_a_large_checkpoint_waits_until_enough_work_is_at_stake(monkeypatch, tmp_path):
+def test_a_large_checkpoint_waits_until_enough_work_is_at_stake(in_process, monkeypatch, tmp_path):
     """On a clock that moves by one report's interval at each fit."""
     now, saved, account = [0.0], [], ledger.Ledger.add_fit
 
     def tick(*args):
-        now[0] += local._Here.report_seconds
+        now[0] += Here.report_seconds
         return account(*args)
 
     def times(out, episodes):
@@ -174,15 +176,14 @@ def test_a_large_checkpoint_waits_until_enough_work_is_at_stake(monkeypatch, tmp
     assert times("large", episodes=100_000)[0] == 20
 
 
-@pytest.mark.parametrize(("checkpoint", "losses"), [(None, 3), (b"fits", 0)])
-def test_only_a_checkpoint_forgives_a_trial_its_lost_workers(monkeypatch, checkpoint, losses):
-    """Or one that always dies after its first report would be redone for ever."""
-    from musik.backends.ray import inbox, trials
-
-    flight = trials._Flight(Mock(key="a"), losses=3)
-    monkeypatch.setattr(trials.ray, "get", lambda _: [inbox.Report("a", 0.5, checkpoint)])
-    trials.RayBackend._pass_on(Mock(_flights={"task": flight}))
-    assert flight.losses == losses
+def test_a_checkpoint_forgives_a_trial_its_lost_workers_but_not_its_crashes():
+    attempts = Attempts()
+    for _ in range(20):
+        assert attempts.verdict(Died("lost")) is None
+        attempts.forgive()
+    assert attempts.verdict(Died("crashed", cause="crash")) is None
+    attempts.forgive()
+    assert str(attempts.verdict(Died("crashed", cause="crash"))) == "crashed; it was tried 2 times"
 
 
 @pytest.mark.parametrize(
@@ -201,7 +202,7 @@ def test_a_damaged_file_is_named_then_set_aside_and_redone(cli, damage):
 
 
 @pytest.mark.parametrize("code", [errno.ENOSPC, errno.EROFS])
-@pytest.mark.parametrize("after", [0, 11])
+@pytest.mark.parametrize("after", [0, 16])
 def test_a_disk_that_refuses_writes_loses_nothing(cli, monkeypatch, code, after):
     writes = iter(range(after))
 

@@ -5,10 +5,10 @@ import struct
 from pathlib import Path
 
 import pytest
+from inprocess import Here
 from tensorboardX.proto.event_pb2 import Event
 
 import musik
-from musik.backends import local
 from musik.cli import status
 from musik.store import checkpoints
 from musik.store.folder import Store
@@ -40,8 +40,8 @@ def assert_has_the_curves(out):
 
 
 @pytest.fixture
-def at_each_checkpoint(monkeypatch):
-    monkeypatch.setattr(local._Here, "report_seconds", 0)
+def at_each_checkpoint(in_process, monkeypatch):
+    monkeypatch.setattr(Here, "report_seconds", 0)
     monkeypatch.setattr(reporter, "_CHECKPOINT_DUTY", 1e9)
     monkeypatch.setattr(driver, "_SNAPSHOT_DUTY", 1e9)
     save, calls = checkpoints.save, []

@@ -12,11 +12,11 @@ import torch
 import worlds
 from clusters import standin
 from gymnasium.utils.env_checker import check_env
+from inprocess import Here
 from steppers import always, play
 from support import assert_same_results
 
 import musik
-from musik.backends import local
 from musik.trial.lab import reporter
 
 WANDER = "sweep --algorithms steppers:wander --horizons 3 --seeds 1,2 --episodes 40 --save-policies"
@@ -168,8 +168,8 @@ def test_the_loop_has_one_thread_and_the_caller_keeps_its_own(monkeypatch):
     assert np.random.random() == np.random.RandomState(7).random()  # noqa: NPY002
 
 
-def test_a_stopped_loop_starts_again_and_is_counted_once(cli, monkeypatch):
-    monkeypatch.setattr(local._Here, "report_seconds", 0)
+def test_a_stopped_loop_starts_again_and_is_counted_once(in_process, cli, monkeypatch):
+    monkeypatch.setattr(Here, "report_seconds", 0)
     monkeypatch.setattr(reporter, "_CHECKPOINT_DUTY", 1e9)
     sweep = f"{WANDER} --set stop=stop --backend local --out"
     Path("stop").touch()

@@ -1,7 +1,6 @@
 """When a trial is called solved, and what the Lab and the planners must never let through."""
 
 import json
-import signal
 from dataclasses import replace
 from types import SimpleNamespace
 
@@ -243,7 +242,7 @@ def with_algorithm(monkeypatch, learn):
         ([(0, 1), (0, 1)], "the algorithm collected twice at ('cover', 0)"),
     ],
 )
-def test_the_lab_holds_an_algorithm_to_its_budget(monkeypatch, asks, error):
+def test_the_lab_holds_an_algorithm_to_its_budget(in_process, monkeypatch, asks, error):
     def learn(lab, settings):
         for layer, episodes in asks:
             lab.collect(("cover", layer), Rollout(Cover(), ()), episodes)
@@ -251,25 +250,6 @@ def test_the_lab_holds_an_algorithm_to_its_budget(monkeypatch, asks, error):
 
     with_algorithm(monkeypatch, learn)
     assert musik.run_trial(2, 100, algorithm="trying")["error"] == error
-
-
-def swallowing(context, batch):
-    try:
-        signal.raise_signal(signal.SIGTERM)
-    except KeyboardInterrupt:  # As a compiled module does, while it is imported.
-        return SimpleNamespace(loss=0.0)
-
-
-def test_a_swallowed_signal_stops_the_sweep_at_its_next_step(cli, monkeypatch):
-    fits = []
-
-    def learn(lab, settings):
-        fits.append(lab.fit(("cover", 0), swallowing, None))
-        return Outcome()
-
-    with_algorithm(monkeypatch, learn)
-    result = cli("sweep --backend local --algorithms trying --horizons 2 --episodes 99 --out out")
-    assert (result.status, fits) == (143, [])
 
 
 @pytest.mark.parametrize("returns", [[-5.0, -3.0], [2.0, 3.0]])

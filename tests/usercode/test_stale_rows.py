@@ -1,7 +1,6 @@
 """A row stands for the problem as it is now, and counts once."""
 
 import importlib
-import pickle
 import shutil
 import sys
 import textwrap
@@ -12,7 +11,6 @@ from gymnasium.envs.toy_text import frozen_lake
 
 import musik
 from musik.store.files import atomic
-from musik.usercode import constants
 
 PROBLEM = """
     import dataclasses, time
@@ -102,17 +100,6 @@ def test_a_change_to_one_of_gymnasiums_problems_counts(sweep, monkeypatch):
         assert sweep(**lake) == 1
     monkeypatch.setitem(gymnasium.spec("FrozenLake-v1").kwargs, "desc", ["SF", "GF"])
     assert sweep(**lake) == 1
-
-
-def test_a_worker_takes_changes_on_and_off(monkeypatch):
-    usual = dict(frozen_lake.MAPS)
-    with monkeypatch.context() as patch:
-        patch.setattr(frozen_lake, "MAPS", {"4x4": ["SG"]})
-        sent = pickle.dumps(constants.changes([f"{frozen_lake.__name__}:FrozenLakeEnv"]))
-    pickle.loads(sent)
-    received = frozen_lake.MAPS
-    constants.restore()
-    assert (received, frozen_lake.MAPS) == ({"4x4": ["SG"]}, usual)
 
 
 @pytest.mark.ray

@@ -7,10 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from musik import imports
+from musik.algorithms.own import drift
 from musik.arrays import as_array
-from musik.errors import MusikError
+from musik.errors import MusikError, describe
 from musik.learning.policies import Cover, Rule, Situation
 from musik.records import record
+from musik.usercode.snapshot import saved_function
 
 Weights = dict[str, np.ndarray]
 Act = Callable[..., np.ndarray]
@@ -67,8 +69,13 @@ class FunctionRule(Rule):
         if "mask" in self.asks:
             anything = np.ones((len(index), self.actions), bool)
             asked["mask"] = anything if situation.allowed is None else situation.allowed.copy()
-        act, seen = imports.resolve(self.function), shaped(observations, self.shape)
-        chosen = as_array(act(self.weights.arrays, seen, self.layer, situation.rng, **asked))
+        act, seen = saved_function(self.function), shaped(observations, self.shape)
+        try:
+            chosen = as_array(act(self.weights.arrays, seen, self.layer, situation.rng, **asked))
+        except Exception as error:
+            if drifted := drift.error_for(self.function):
+                raise MusikError(f"{describe(error)}; {drifted}") from error
+            raise
         valid = chosen.shape == index.shape and chosen.dtype.kind in "iu"
         if not valid or ((chosen < 0) | (chosen >= self.actions)).any():
             raise MusikError(

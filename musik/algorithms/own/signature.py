@@ -10,6 +10,7 @@ import inspect
 import json
 import math
 import textwrap
+import threading
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -86,10 +87,12 @@ def read_signature(reference: str) -> OwnSignature:
 
 
 def _restore(signature: OwnSignature, values: dict[str, Any]) -> Settings:
+    declare(signature)
     return dataclasses.replace(algorithm_of(signature).presets["tuned"], **values)
 
 
 _BUILT: dict[str, interface.Algorithm] = {}
+_declared = threading.local()
 
 
 def algorithm_of(signature: OwnSignature) -> interface.Algorithm:
@@ -119,6 +122,11 @@ def algorithm_of(signature: OwnSignature) -> interface.Algorithm:
     return _BUILT[key]
 
 
+def declare(signature: OwnSignature) -> None:
+    """This thread then knows the algorithm, and need not import it to describe it."""
+    vars(_declared)[signature.reference] = signature
+
+
 def described(reference: str) -> interface.Algorithm:
     """The algorithm that ``module:name`` names."""
-    return algorithm_of(read_signature(reference))
+    return algorithm_of(vars(_declared).get(reference) or read_signature(reference))

@@ -14,6 +14,7 @@ from musik.backends.options import DEFAULT_GPU_SHARE, ClusterOptions
 from musik.backends.ray.checks import Check, Probes
 from musik.backends.ray.pool import Terms
 from musik.errors import InputError, MusikError
+from musik.version import Needed
 
 log = logging.getLogger("musik")
 _PATIENCE_SECONDS = 60.0
@@ -29,12 +30,15 @@ class Admission:
 
     Attributes:
         cores, gpus: What the sweep can use now.
+        gpus_listed: Whether a GPU may turn out to work.
         refused: The ids of nodes that failed their check.
     """
 
-    def __init__(self, options: ClusterOptions, embedded: bool, listener: Listener) -> None:
+    def __init__(
+        self, options: ClusterOptions, needed: Needed, embedded: bool, listener: Listener
+    ) -> None:
         self._options, self._embedded, self._listener = options, embedded, listener
-        self._probes, self._checks, self._slow = Probes(), dict[str, Check](), set[str]()
+        self._probes, self._checks, self._slow = Probes(needed), dict[str, Check](), set[str]()
         self.refused: tuple[str, ...] = ()
         self._lacking: tuple[str, float] | None = None
         self._starting = True  # A cluster that falls short at the start is bad input.
@@ -117,6 +121,8 @@ class Admission:
     def _count(self, usable: list[Check]) -> None:
         options, asked = self._options, self._options.gpu_share
         self.cores, self.gpus = sum(check.cores for check in usable), self._gpu_terms(usable)
+        untried = (check.listed_gpus and not check.gpus for check in usable)
+        self.gpus_listed = asked != 0 and any(untried)
         if self.cores and (any(check.listed_gpus for check in usable) or not asked):
             self._lacking = None
             return

@@ -16,7 +16,7 @@ from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy as Aff
 
 from musik.backends import gpus
 from musik.backends.ray.workers import reason
-from musik.version import needed_versions, version_gaps, version_probe
+from musik.version import Needed, version_gaps, version_probe
 
 SLOW_SECONDS = 40.0  # A node takes a few, and Ray notices in less than this that one has died.
 _GIVE_UP_SECONDS = 600.0  # Torch alone can take minutes from a cold network file system.
@@ -88,7 +88,8 @@ def _no_way_there(node: dict[str, Any]) -> str | None:
 class Probes:
     """The tasks that check nodes. They hold no resource, so they never wait for one."""
 
-    def __init__(self) -> None:
+    def __init__(self, needed: Needed) -> None:
+        self.needed = needed
         task: dict[str, Any] = {"num_cpus": 0, "max_retries": 2}
         self.token = ray.put(None)
         self.reach = ray.remote(**task)(_reach_probe())
@@ -143,7 +144,7 @@ class Check:
             self._try_to_reach()
 
     def _compare(self, versions: dict[str, str]) -> None:
-        if gaps := version_gaps(versions, needed_versions()):
+        if gaps := version_gaps(versions, self._probes.needed):
             advice = "install the same versions on every node"
             self.problem = f"version mismatch: node {self.address} has {gaps}; {advice}"
         else:

@@ -6,37 +6,48 @@ dealt again, where Ray's retry would wait for the lost actor to be placed anew.
 """
 
 import concurrent.futures
-from collections import Counter, deque
+import itertools
+from collections import defaultdict, deque
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import ray
 from ray.exceptions import RayError
 
-from musik.backends.ray.workers import MAX_ATTEMPTS, ShardPacker, reason
-from musik.errors import Failure
-from musik.trial.jobs import Done, Job
+from musik.backends.deaths import Attempts, Died
+from musik.backends.ray.workers import Parcel, reason
+from musik.trial.clock import Expired
+from musik.trial.jobs import Done
+
+_numbers = itertools.count()
 
 
 class Losses:
-    """Counts the workers that each job has lost. ``warn`` tells the driver of one."""
+    """Counts the processes that each job has lost. ``warn`` tells the driver of one."""
 
     def __init__(self, warn: Callable[[str], object]) -> None:
-        self._warn, self._counts = warn, Counter[Job]()
+        self._warn, self._attempts = warn, defaultdict[int, Attempts](Attempts)
 
-    def add(self, job: Job, error: RayError) -> None:
-        """Fail the trial if ``job`` is not worth another try."""
-        self._counts[job] += 1
-        if self._counts[job] >= MAX_ATTEMPTS:
-            why = f"{MAX_ATTEMPTS} times on the same job; last: {reason(error)}"
-            raise Failure(f"its worker was lost {why}") from None
-        self._warn(f"a worker was lost, and its job is being redone: {reason(error)}")
+    def outcome(self, job: int, call: "concurrent.futures.Future[Done]") -> Done | None:
+        """Wait for a job. None means that its process was lost, and that it is worth redoing."""
+        try:
+            done = call.result()
+        except RayError as error:
+            done = Done(error=Died(f"its worker was lost ({reason(error)})"))
+        if not isinstance(died := done.error, Died):
+            return done
+        if died.cause == "overdue":
+            return Done(error=Expired())
+        if failure := self._attempts[job].verdict(died):
+            raise failure
+        self._warn(f"a worker was lost, and its job is being redone: {died}")
+        return None
 
 
 class _Member:
     def __init__(self, kind: Any, sweep: str, options: dict[str, Any]) -> None:
         self.actor, self.options = kind.options(**options).remote(sweep), options
-        self.started, self.pack = self.actor.rest.remote().future(), ShardPacker()
+        self.started, self.number = self.actor.rest.remote().future(), next(_numbers)
 
 
 class Crew:
@@ -63,15 +74,17 @@ class Crew:
 
     def run(
         self,
-        key: str,
-        jobs: Sequence[Job],
-        seconds: float,
-        own: Callable[[Job], Done] | None,
+        jobs: Sequence[int],
+        pack: Callable[[int, int], Parcel],
+        own: Callable[[int], Done] | None,
         review: Callable[[], None],
         losses: Losses,
-    ) -> dict[Job, Done]:
-        """Deal ``jobs`` in rounds: one to each actor that has started, and one to any ``own``."""
-        waiting, dones = deque(jobs), dict[Job, Done]()
+    ) -> dict[int, Done]:
+        """Deal ``jobs`` in rounds: one to each actor that has started, and one to any ``own``.
+
+        ``pack`` takes the numbers of a job and of an actor.
+        """
+        waiting, dones = deque(jobs), dict[int, Done]()
         while waiting and not any(done.error for done in dones.values()):
             review()
             if own is None:
@@ -79,15 +92,14 @@ class Crew:
                 concurrent.futures.wait(starts, 1, concurrent.futures.FIRST_COMPLETED)
             ready = [m for m in self.members if m.started.done()][: len(waiting) - bool(own)]
             dealt = [(member, waiting.popleft()) for member in ready]
-            calls = [m.actor.work.remote(key, m.pack(job), seconds).future() for m, job in dealt]
+            calls = [m.actor.work.remote(pack(job, m.number)).future() for m, job in dealt]
             if own is not None:
                 job = waiting.popleft()
                 dones[job] = own(job)
             for (member, job), call in zip(dealt, calls, strict=True):
-                try:
-                    dones[job] = call.result()
-                except RayError as error:
+                if (done := losses.outcome(job, call)) is None:
                     self._drop(member)
-                    losses.add(job, error)
                     waiting.appendleft(job)
+                else:
+                    dones[job] = done
         return dones

@@ -1,7 +1,6 @@
 """The go-between of a sweep's workers and its driver. It computes nothing, and holds no CPU."""
 
 import asyncio
-import time
 from typing import Any, NamedTuple
 
 import ray
@@ -11,11 +10,15 @@ from musik.trial.progress import News
 
 
 class Allowance(NamedTuple):
-    """What a trial may use: ``cores``, its own included, and trainers that have a GPU share."""
+    """What a trial may use: ``cores``, its own included, and trainers that have a GPU share.
+
+    With ``gpus_listed``, a GPU is still being tried, and a share may follow.
+    """
 
     cores: int = 1
     gpu_share: float = 0.0
     refused_nodes: tuple[str, ...] = ()
+    gpus_listed: bool = False
 
 
 class Report(NamedTuple):
@@ -23,18 +26,17 @@ class Report(NamedTuple):
 
     key: str
     news: News | None = None
-    checkpoint: bytes | None = None
+    checkpoint: Any = None
     warning: str | None = None
     notices: tuple[Notice, ...] = ()
     printed: bytes = b""
 
 
 class Start(NamedTuple):
-    """Where a trial began, and how many seconds ago."""
+    """Where a trial began."""
 
     node_id: str
     address: str
-    seconds: float
 
 
 # Retries let a call outlast a link that is down for a while.
@@ -50,7 +52,7 @@ class Inbox:
         self._terms = terms
         self._reports: asyncio.Queue[Report] = asyncio.Queue(64)
         self._serial, self._usual, self._cores = -1, Allowance(), dict[str, int]()
-        self._began: dict[str, tuple[tuple[str, str], float]] = {}
+        self._began: dict[str, Start] = {}
 
     async def terms(self) -> list[Any]:
         """Holds a reference, so that a node fetches them once however many workers it has."""
@@ -67,13 +69,12 @@ class Inbox:
     async def allowance(self, key: str, starting_on: tuple[str, str] | None = None) -> Allowance:
         """For a trial. Its first call gives its node's id and address."""
         if starting_on:
-            self._began[key] = starting_on, time.monotonic()
+            self._began[key] = Start(*starting_on)
         return self._usual._replace(cores=self._cores.get(key, 1))
 
     async def whereabouts(self, keys: list[str]) -> dict[str, Start]:
         """Of those of the trials that have begun."""
-        now, found = time.monotonic(), {k: self._began[k] for k in keys if k in self._began}
-        return {key: Start(*node, now - began) for key, (node, began) in found.items()}
+        return {key: self._began[key] for key in keys if key in self._began}
 
     async def forget(self, keys: list[str]) -> None:
         """From the driver: these trials are no longer running."""

@@ -1,6 +1,7 @@
 """A sweep's trainers on GPUs. A trial has one for a single fit, and then it goes to the next.
 
-So a share is never held through a rollout, and CUDA starts once for each trainer, not each trial.
+So a share is not held through a rollout, and CUDA starts once for each trainer, not each trial.
+Only a trainer that holds a learner's resident state stays with its trial to the end.
 """
 
 import asyncio
@@ -48,6 +49,7 @@ class _Trainer:
     started: bool = False
     broken: bool = False
     busy: bool = False
+    holder: str | None = None
     needed: float = field(default_factory=time.monotonic)
 
 
@@ -72,17 +74,31 @@ class Pool:
             self._serial, self._terms = serial, terms
             self._settle()
 
-    async def offer(self, key: str, job: list[Any], seconds: float) -> list[Any]:
-        """Start the fit that ``job`` refers to. Gives a reference to its result, or none."""
-        self._queue.append(turn := asyncio.get_running_loop().create_future())
-        self._settle()
-        if not turn.done() and not self._terms.required:
-            self._queue.remove(turn)
-            return []
-        trainer = await turn
-        sound, done = trainer.actor.fit.remote(key, job[0], seconds)
+    async def offer(self, key: str, parcel: list[Any], keep: bool) -> list[Any]:
+        """Start the fit that ``parcel`` refers to. Gives a reference to its result, or none.
+
+        With ``keep``, the trainer is the trial's until it is released.
+        """
+        trainer = next((each for each in self._trainers if each.holder == key), None)
+        if trainer is None:
+            self._queue.append(turn := asyncio.get_running_loop().create_future())
+            self._settle()
+            if not turn.done() and not self._terms.required:
+                self._queue.remove(turn)
+                return []
+            trainer = await turn
+        trainer.holder = key if keep else trainer.holder
+        sound, done = trainer.actor.fit.remote(parcel[0])
         self._chore(self._take_back(trainer, sound))
         return [done]
+
+    async def release(self, keys: list[str]) -> None:
+        """These trials have ended."""
+        for trainer in self._trainers:
+            if trainer.holder in keys:
+                trainer.actor.rest.remote()
+                trainer.holder, trainer.busy, trainer.needed = None, False, time.monotonic()
+        self._settle()
 
     def _chore(self, work: Coroutine[Any, Any, None]) -> None:
         self._chores.add(task := asyncio.create_task(work))
@@ -136,7 +152,7 @@ class Pool:
             fine = await sound
         except RayError:
             fine = False
-        trainer.busy, trainer.needed = False, time.monotonic()
+        trainer.busy, trainer.needed = trainer.holder is not None, time.monotonic()
         if not fine:
             self._drop(trainer)
         self._settle()

@@ -14,16 +14,17 @@ import socket
 import sys
 import tempfile
 import threading
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 from musik import signals
 from musik.backends.interface import Backend, Listener
+from musik.backends.isolation.server import ONE_THREAD
 from musik.backends.options import ClusterOptions, available_cpus
 from musik.backends.ray.janitor import janitor
-from musik.backends.ray.shipping import pack
 from musik.errors import InputError, MusikError, describe
+from musik.usercode.snapshot import CodeSnapshot
 
 QUIET = {
     "RAY_USAGE_STATS_ENABLED": "0",
@@ -31,7 +32,6 @@ QUIET = {
     "RAY_ENABLE_UV_RUN_RUNTIME_ENV": "0",
 }
 LOOPBACK = {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0"}
-_ONE_THREAD = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "1")
 _JOIN_SECONDS = 20.0
 _INIT: dict[str, Any] = {"log_to_driver": False, "logging_level": logging.ERROR}
 
@@ -81,7 +81,7 @@ def _embedded(options: ClusterOptions) -> Iterator[None]:
     ) as folder:
         # Only this file, in the daemons' home, stops the requests to cloud metadata addresses.
         (Path(folder) / "ray_bootstrap_config.yaml").write_text("{}")
-        daemons = _ONE_THREAD | {
+        daemons = ONE_THREAD | {
             "HOME": folder,
             "MUSIK_REAL_HOME": str(Path.home()),
             "PYTHONUSERBASE": site.getuserbase(),
@@ -178,17 +178,16 @@ def check_platform() -> None:
 
 @contextlib.contextmanager
 def ray_backend(
-    options: ClusterOptions,
-    references: Iterable[str],
-    read: Iterable[Path],
-    time_limit: float | None,
-    listener: Listener,
+    options: ClusterOptions, snapshot: Callable[[bool], CodeSnapshot], listener: Listener
 ) -> Iterator[Backend]:
-    """The backend on the caller's own Ray if one is running, else a joined or an embedded one."""
+    """The backend on the caller's own Ray if one is running, else a joined or an embedded one.
+
+    ``snapshot`` is told whether the workers may lack this machine's files.
+    """
     check_platform()
     own = "ray" in sys.modules and sys.modules["ray"].is_initialized()
     embedded = not own and options.address in (None, "local")
-    parcel = pack(references, read, shared=embedded)
+    parcel = snapshot(not embedded)
     with contextlib.ExitStack() as stack:
         if embedded:
             stack.enter_context(_embedded(options))
@@ -196,6 +195,6 @@ def ray_backend(
             stack.enter_context(_joined(str(options.address), options.wait))
         from musik.backends.ray.trials import RayBackend
 
-        backend = RayBackend(options, parcel, time_limit, embedded, listener)
+        backend = RayBackend(options, parcel, embedded, listener)
         stack.callback(backend.close)
         yield backend

@@ -6,25 +6,22 @@ A task that waits for a CPU is all the demand that an autoscaler sees, and it en
 import contextlib
 import itertools
 import logging
-import math
 import secrets
 import time
-from dataclasses import dataclass
 from typing import Any
 
 import ray
-from ray.exceptions import RayError, WorkerCrashedError
+from ray.exceptions import RayError
 
+from musik.backends.deaths import Died
 from musik.backends.interface import Assignment, Listener
 from musik.backends.options import ClusterOptions
 from musik.backends.ray import site, workers
 from musik.backends.ray.admission import Admission
 from musik.backends.ray.inbox import Allowance, Inbox, Report
 from musik.backends.ray.pool import Pool, pool_name
-from musik.backends.ray.shipping import Parcel
-from musik.errors import Failure
-from musik.trial.clock import GRACE_SECONDS
-from musik.trial.run import out_of_time
+from musik.usercode import values
+from musik.usercode.snapshot import CodeSnapshot
 from musik.version import needed_versions
 
 log = logging.getLogger("musik")
@@ -35,12 +32,6 @@ _PARTING_SECONDS = 2.0  # For each step of closing.
 _GPU_VERDICT_SECONDS = 10.0  # A sweep that ends before torch has loaded waits this for its warning.
 _OPEN_CALLS = 10**5  # A trial has a few calls open at a time, and no sweep runs this many trials.
 _LAST = Report("")
-
-
-@dataclass
-class _Flight:
-    assignment: Assignment
-    losses: int = 0
 
 
 def _cancel(task: Any, force: bool) -> None:
@@ -54,20 +45,16 @@ class RayBackend:
     """See :class:`~musik.backends.interface.Backend`."""
 
     def __init__(
-        self,
-        options: ClusterOptions,
-        parcel: Parcel,
-        time_limit: float | None,
-        embedded: bool,
-        listener: Listener,
+        self, options: ClusterOptions, snapshot: CodeSnapshot, embedded: bool, listener: Listener
     ) -> None:
-        self._options, self._time_limit, self._listener = options, time_limit or math.inf, listener
-        self._name = f"musik-{secrets.token_hex(8)}"
-        self._inbox = self._beside(Inbox, self._name, [ray.put((needed_versions(), parcel))])
+        self._options, self._listener = options, listener
+        self._name, needed = f"musik-{secrets.token_hex(8)}", needed_versions(snapshot.packages)
+        self._inbox = self._beside(Inbox, self._name, [ray.put((needed, snapshot))])
         self._pool: Any = None
         self._reports = self._inbox.take.remote()
-        self._cluster, self._reviewed = Admission(options, embedded, listener), time.monotonic()
-        self._flights: dict[Any, _Flight] = {}
+        self._cluster = Admission(options, needed, embedded, listener)
+        self._reviewed = time.monotonic()
+        self._flights: dict[Any, Assignment] = {}
         self._ended: list[str] = []
         self._allowed: Any = None
         self._gpus = self._cluster.gpus
@@ -84,21 +71,18 @@ class RayBackend:
             cores = self._options.cpus or max(2 * cores, _FIRST_DEMAND)
         return len(self._flights) < max(min(cores, self._options.cpus or cores), 1)
 
-    def _launch(self, flight: _Flight) -> None:
+    def submit(self, assignment: Assignment) -> None:
         task, refused = site.trial, self._cluster.refused
         task = task.options(**workers.elsewhere_than(refused)) if refused else task
-        work = ray.cloudpickle.dumps(flight.assignment.work())
-        launched = task.remote(self._name, flight.assignment.key, self._options, work)
-        self._flights[launched] = flight
-
-    def submit(self, assignment: Assignment) -> None:
-        self._launch(_Flight(assignment))
+        work, sharing = values.pickled(assignment.work()), assignment[-2:]
+        launched = task.remote(self._name, assignment.key, self._options, work, *sharing)
+        self._flights[launched] = assignment
 
     def _allow(self) -> None:
         """Share out among the trials the cores that no other trial is left to take."""
         cluster, cpus = self._cluster, self._options.cpus
         cores = cpus if cpus and self._options.wait else min(cluster.cores, cpus or cluster.cores)
-        keys = [flight.assignment.key for flight in self._flights.values()]
+        keys = [flight.key for flight in self._flights.values()]
         shares = {key: len(range(i, cores, len(keys))) for i, key in enumerate(keys)}
         shares = {key: share for key, share in shares.items() if share > 1}
         if self._pool is None and cluster.gpus.share:
@@ -106,7 +90,7 @@ class RayBackend:
         elif self._pool is not None and cluster.gpus != self._gpus:
             self._pool.allow.remote(next(self._serials), cluster.gpus)
         self._gpus = cluster.gpus
-        allowed = Allowance(1, cluster.gpus.share, cluster.refused), shares
+        allowed = Allowance(1, cluster.gpus.share, cluster.refused, cluster.gpus_listed), shares
         if allowed != self._allowed:
             self._allowed = allowed
             self._inbox.allow.remote(next(self._serials), *allowed)
@@ -123,36 +107,27 @@ class RayBackend:
 
     def _recall(self, nodes: tuple[str, ...]) -> None:
         """Send again the trials on ``nodes``, and any not yet begun, as it may be stuck there."""
-        tasks = {flight.assignment.key: task for task, flight in self._flights.items()}
+        tasks = {flight.key: task for task, flight in self._flights.items()}
         starts = ray.get(self._inbox.whereabouts.remote(list(tasks)))
         keys = [key for key in tasks if key not in starts or starts[key].node_id in nodes]
         for key in keys:
             _cancel(tasks[key], force=True)
         ray.get(self._inbox.forget.remote(keys))
         for key in keys:
-            self._launch(self._flights.pop(tasks[key]))
+            self.submit(self._flights.pop(tasks[key]))
 
-    def _lost(self, flight: _Flight, error: RayError) -> Failure | None:
-        """Send the trial again, or give the reason not to."""
-        key, why = flight.assignment.key, workers.reason(error)
+    def _lost(self, key: str, error: RayError) -> Died:
         start = ray.get(self._inbox.whereabouts.remote([key])).get(key)
         ray.get(self._inbox.forget.remote([key]))
-        overdue = start and start.seconds >= self._time_limit + GRACE_SECONDS
-        if overdue and isinstance(error, WorkerCrashedError):
-            return out_of_time(self._time_limit)  # It was stuck, and its clock ended the process.
-        flight.losses, where = flight.losses + 1, f" on node {start.address}" if start else ""
-        if flight.losses >= workers.MAX_ATTEMPTS:
-            return Failure(
-                f"its worker was lost {flight.losses} times in a row; last{where}: {why}"
-            )
-        log.warning("%s: its worker%s was lost, and it is being redone: %s", key, where, why)
+        if self._pool is not None:
+            ray.get(self._pool.release.remote([key]))
         self._review(_SETTLE_SECONDS)
-        self._launch(flight)
-        return None
+        where = f" on node {start.address}" if start else ""
+        return Died(f"its worker{where} was lost ({workers.reason(error)})")
 
     def _pass_on(self) -> list[Report]:
         reports, self._reports = ray.get(self._reports), self._inbox.take.remote()
-        running = {flight.assignment.key: flight for flight in self._flights.values()}
+        running = {flight.key: flight for flight in self._flights.values()}
         for report in reports:
             for notice in report.notices:
                 self._listener.warned(report.key, notice)
@@ -161,9 +136,7 @@ class RayBackend:
             if report.warning:
                 log.warning("%s", report.warning)
             if report.news and (flight := running.get(report.key)):
-                if report.checkpoint:  # Only then will the next attempt get further.
-                    flight.losses = 0
-                flight.assignment.report(report.news, report.checkpoint)
+                flight.report(report.news, report.checkpoint)
         return reports
 
     def wait(self) -> list[tuple[str, Any]]:
@@ -181,10 +154,10 @@ class RayBackend:
         try:
             value = ray.get(ready[0])
         except RayError as error:
-            failure = self._lost(flight, error)
-            return [(flight.assignment.key, failure)] if failure else []
-        self._ended.append(flight.assignment.key)
-        return [(flight.assignment.key, value)]
+            return [(flight.key, self._lost(flight.key, error))]
+        if not isinstance(value, Died):  # That one may be sent again at once.
+            self._ended.append(flight.key)
+        return [(flight.key, value)]
 
     def _hear_out(self) -> None:
         """Pass on what the trials said last."""

@@ -19,6 +19,7 @@ from musik.envs.outside import arguments, generators, kinds, masks
 from musik.envs.outside.steps import is_blank, require_fit
 from musik.envs.source import EnvSource, Form
 from musik.errors import InputError
+from musik.usercode.snapshot import located
 
 
 def _parameters(maker: Any) -> tuple[set[str], bool]:
@@ -127,7 +128,7 @@ def build(source: EnvSource, size: int, horizon: int, seed: int) -> gymnasium.En
     args = {k: v for k, v in offered.items() if (everything or k in names) and k not in fixed}
     if not (takes_any or "seed" in names):  # It still fixes what is drawn while building.
         given.pop("seed", None)
-    args |= arguments.copied(given)
+    args |= arguments.copied({key: located(value) for key, value in given.items()})
     watched = source.mask is not None and source.mask.place == masks.BENEATH.place
     with seeding.seeded(seed), _in_processes(seed, watched), warnings.catch_warnings():
         warnings.simplefilter("ignore")  # Gymnasium would repeat its notices for every copy.

@@ -4,13 +4,13 @@ import contextlib
 import dataclasses
 from typing import Any
 
+from musik.envs.outside import state
 from musik.envs.outside.episodes import Episode, Script, agree, play
 from musik.envs.outside.masks import UnexpectedMask
 from musik.envs.simulator import Simulator
 from musik.envs.source import EnvSource
 from musik.envs.spaces import Spaces
 from musik.errors import describe
-from musik.usercode import state
 
 DISTURBED = "stepping one copy changes what another shows or pays"
 

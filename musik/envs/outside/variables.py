@@ -16,9 +16,8 @@ from gymnasium.vector import AsyncVectorEnv
 
 from musik import seeding
 from musik.arrays import is_tensor
-from musik.envs.outside import arguments
+from musik.envs.outside import arguments, state
 from musik.envs.outside.kinds import chain_of, is_passive
-from musik.usercode import state
 
 _SCALARS = str, bytes, int, float, complex, type(None), np.generic, enum.Enum
 _COLLECTIONS = list, tuple, set, frozenset, deque, bytearray, array.array

@@ -11,7 +11,7 @@ from gymnasium import ObservationWrapper, RewardWrapper
 from gymnasium.vector import VectorObservationWrapper, VectorRewardWrapper
 
 from musik.envs.actions import IGNORE_MASK, Actions
-from musik.envs.outside import masks
+from musik.envs.outside import masks, state
 from musik.envs.outside.episodes import Script, play
 from musik.envs.outside.kinds import (
     chain_of,
@@ -22,7 +22,6 @@ from musik.envs.outside.kinds import (
 from musik.envs.simulator import Simulator
 from musik.envs.spaces import Spaces
 from musik.errors import InputError
-from musik.usercode import state
 
 # Added to each reward beneath the wrappers, in three plays of one script. Random actions may earn
 # nothing, and no scale shows on 0. The middle one moves a running mean, variance or maximum.

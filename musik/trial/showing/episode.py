@@ -18,6 +18,7 @@ from musik.envs.source import EnvSource, Form
 from musik.envs.spaces import Spaces
 from musik.errors import InputError, describe
 from musik.learning.policies import Cover, Situation
+from musik.store.named_code import Code
 from musik.trial.showing import pictures
 
 _MODE = "rgb_array"
@@ -89,7 +90,9 @@ def _frame(env: Any) -> np.ndarray | None:
     return np.broadcast_to(frame.clip(0, 255).astype(np.uint8), (*frame.shape[:2], 3))
 
 
-def _play(simulator: Simulator, saved: dict[str, Any], reward: str | None) -> list[Moment]:
+def _play(
+    simulator: Simulator, saved: dict[str, Any], reward: str | None, code: Code
+) -> list[Moment]:
     spaces: Spaces = saved["spaces"]
     policy: Cover = saved["policy"]
     seen, decoders = [simulator.reset(1, spaces, simulator.seed).copy()], dict(saved["decoders"])
@@ -107,12 +110,11 @@ def _play(simulator: Simulator, saved: dict[str, Any], reward: str | None) -> li
     earned, choices, situation = [0.0], [], Situation(np.random.default_rng(simulator.seed))
     for layer, rule in enumerate(policy.rules):
         situation.allowed = simulator.allowed if spaces.mask else None
-        numbers, index = policy.act(layer, seen[-1], members, index, situation)
-        decoder, taken = (
-            decoders.get(layer) or getattr(rule, "decoder", None),
-            simulator.taken(numbers),
-        )
-        choices.append((decoder and int(decoder(seen[-1])[0]), spaces.listed.each(taken)[0]))
+        decoder = decoders.get(layer) or getattr(rule, "decoder", None)
+        with imports.within(code):
+            numbers, index = policy.act(layer, seen[-1], members, index, situation)
+            state = decoder and int(decoder(seen[-1])[0])
+        choices.append((state, spaces.listed.each(taken := simulator.taken(numbers))[0]))
         observations, paid, running = simulator.step(numbers)
         if reward:
             paid = imports.resolve(reward)(
@@ -130,7 +132,7 @@ def _play(simulator: Simulator, saved: dict[str, Any], reward: str | None) -> li
     ]
 
 
-def replay(saved: dict[str, Any]) -> list[Moment]:
+def replay(saved: dict[str, Any], code: Code = None) -> list[Moment]:
     """An episode of the policy in a ``saved`` file. The trial's seed fixes it."""
     config = json.loads(saved["config"])
     for name in ("SDL_VIDEODRIVER", "SDL_AUDIODRIVER"):  # Pygame needs no screen to draw a frame.
@@ -144,7 +146,7 @@ def replay(saved: dict[str, Any]) -> list[Moment]:
                     raise InputError(
                         f"env {source.name} has other spaces now than the policy was learned on"
                     )
-                return _play(simulator, saved, config["reward"])
+                return _play(simulator, saved, config["reward"], code)
     except InputError:
         raise
     except Exception as error:

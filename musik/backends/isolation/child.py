@@ -1,0 +1,156 @@
+"""The process in which an isolate's calls run."""
+
+import atexit
+import contextlib
+import ctypes
+import faulthandler
+import gc
+import io
+import logging
+import os
+import pickle
+import signal
+import sys
+import threading
+import warnings
+from collections.abc import Iterator
+from multiprocessing.connection import Connection
+from typing import Any, NoReturn
+
+from musik.backends.isolation.messages import Kind, receive, send
+from musik.backends.output import Notice
+from musik.errors import Failure, InputError, is_users
+from musik.trial import clock
+from musik.usercode import values
+from musik.usercode.snapshot import CodeSnapshot
+
+_NOTICE_CHARACTERS = 1000
+_connection: Connection
+_pid, _sending = 0, threading.Lock()
+
+
+@contextlib.contextmanager
+def _whole() -> Iterator[None]:
+    """The time limit must not cut a message in two."""
+    if os.name != "posix":
+        yield
+        return
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGALRM])
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
+
+
+def _send(kind: Kind, content: object) -> None:
+    if os.getpid() != _pid:  # The user's code has forked, and its copy has returned to ours.
+        os._exit(0)
+    pickled = values.pickled(content)
+    with _sending, _whole():
+        send(_connection, kind, pickled)
+
+
+def tell(method: str, *args: Any) -> None:
+    """Call a method of the caller's :class:`~musik.backends.isolation.isolate.Host`, and go on."""
+    _send(Kind.TELL, (method, args))
+
+
+def ask(method: str, *args: Any) -> Any:
+    """The same, but wait for its result. The caller may call back meanwhile."""
+    _flush()
+    _send(Kind.CALL, (method, args))
+    return _serve()
+
+
+def _serve() -> Any:
+    """Run calls, until there comes the answer to one of ours."""
+    while True:
+        kind, content = receive(_connection)
+        if kind is not Kind.CALL:
+            return pickle.loads(content) if content else None
+        try:
+            function, args = pickle.loads(content)
+            result: tuple[Any, Exception | None] = function(*args), None
+        except InputError as error:
+            result = None, error.detached()
+        except BaseException as error:
+            result = None, Failure.of(error)
+        _flush()
+        _send(Kind.RETURN, result)
+
+
+def _flush() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        with contextlib.suppress(Exception):  # The user's code may have closed or replaced it.
+            stream.flush()
+    if os.name == "posix":
+        ctypes.CDLL(None).fflush(None)
+
+
+class _Keyboard(io.TextIOBase):
+    """The caller's stdin, a line at a time, for ``breakpoint()`` and ``input()``."""
+
+    def readline(self, size: int = -1, /) -> str:  # type: ignore[override]
+        return ask("readline") if os.getpid() == _pid else ""
+
+
+class _Log(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        tell("logged", record.levelno, record.getMessage())
+
+
+def _speak_through_the_caller() -> None:
+    usual = warnings.showwarning
+
+    def show(message: Any, category: type, file: str, line: int, *rest: Any, **more: Any) -> None:
+        if os.getpid() != _pid:  # A fork can reach the caller only by printing.
+            return usual(message, category, file, line, *rest, **more)
+        text = " ".join(str(message).split())[:_NOTICE_CHARACTERS]
+        tell("warned", Notice(f"{category.__name__}: {text}", f"{file}, line {line}"))
+
+    warnings.showwarning = show  # type: ignore[assignment]
+    log = logging.getLogger("musik")
+    log.handlers, log.propagate = [_Log()], False
+    log.setLevel(logging.INFO)
+    sys.stdin = _Keyboard()
+    sys.stdout, sys.stderr = (
+        open(number, "w", 1, "utf-8", "backslashreplace", closefd=False)  # noqa: SIM115
+        for number in (1, 2)
+    )
+
+
+def _imported(modules: set[str], variables: dict[str, str]) -> tuple[list[str], dict[str, str]]:
+    """The installed modules that are new, and the variables that were set for them."""
+    if threading.active_count() > 1:  # One of them may have started it, and a fork would lack it.
+        return [], {}
+    files = {name: getattr(m, "__dict__", {}).get("__file__") for name, m in [*sys.modules.items()]}
+    new = [n for n, f in files.items() if n not in modules and type(f) is str and not is_users(f)]
+    return new, dict(os.environ.items() - variables.items())
+
+
+def _part() -> None:
+    """What Python would do at exit for the user's code, but wait for no thread."""
+    atexit._run_exitfuncs()
+    for value in gc.get_objects():  # The server's are frozen, and not listed.
+        if type(value) in (io.TextIOWrapper, io.BufferedWriter, io.BufferedRandom):
+            with contextlib.suppress(Exception):
+                value.flush()
+    _flush()
+
+
+def main(connection: Connection, snapshot: CodeSnapshot, faults: int) -> NoReturn:
+    """Run calls until told to end. A crash or a hang writes its traceback to ``faults``."""
+    global _connection, _pid
+    _connection, _pid, clock.FAULTS = connection, os.getpid(), faults
+    modules, variables = set(sys.modules), dict(os.environ)
+    try:
+        faulthandler.enable(faults, all_threads=False)
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        atexit._clear()
+        _speak_through_the_caller()
+        snapshot.install()
+        _serve()
+        _send(Kind.IMPORTED, _imported(modules, variables))
+        _part()
+    finally:
+        os._exit(0)

@@ -1,0 +1,45 @@
+"""Running a saved trial's code again, as ``musik show`` does, in a process of its own."""
+
+import json
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+from musik import imports
+from musik.backends.isolation.isolate import Isolate
+from musik.envs.source import built_in
+from musik.errors import Failure, InputError
+from musik.store import named_code, snapshots
+from musik.store.folder import Store
+from musik.usercode import sources, taking
+
+T = TypeVar("T")
+
+
+def _is_here(reference: str) -> bool:
+    module = reference.partition(":")[0]
+    return ":" not in reference or bool(sources.places(module.partition(".")[0]))
+
+
+def _with_code(function: Callable[..., T], store: Store, saved: dict[str, Any], *args: Any) -> T:
+    return function(saved, named_code.kept(store.path, saved), *args)
+
+
+def call(function: Callable[..., T], store: Store, saved: dict[str, Any], *args: Any) -> T:
+    """``function(saved, code, *args)``, where the policy must act ``within`` that ``code``.
+
+    ``saved`` must have passed the check of trust. Its environment is today's, which may have
+    learned to draw itself; if that is gone, it is the one that the folder kept.
+    """
+    config, kept = json.loads(saved["config"]), saved.get("snapshot")
+    env = "" if built_in(config["env"]) else config["env"]
+    named = [*filter(None, [env, config["reward"]]), *imports.references_in(config["env_args"])]
+    with Isolate() as isolate:
+        then = snapshots.load(store, str(kept)) if snapshots.is_kept(store, kept) else None
+        if then and (then.objects or then.changes or not all(map(_is_here, named))):
+            isolate.adopt(then)
+        else:
+            isolate.adopt(taking.take(list(filter(_is_here, named)), isolate.fresh_call))
+        try:
+            return isolate.call(_with_code, function, store, saved, *args)
+        except Failure as failure:
+            raise InputError(f"env {config['env']}: {failure}") from None
