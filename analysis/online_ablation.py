@@ -10,8 +10,8 @@ from typing import Any
 from unittest.mock import patch
 
 import musik
-from musik.algorithms.online import loop
-from musik.algorithms.online.states import kinematics, refit, splitting
+from musik.algorithms.online import loop, refit
+from musik.learning.states import kinematics, splitting
 
 _DISTRACTED = {"side": 5, "noise": 0.7, "distractors": 8, "slip": 0.1}
 PROBLEMS: dict[str, dict[str, Any]] = {
@@ -22,7 +22,6 @@ PROBLEMS: dict[str, dict[str, Any]] = {
 SETTINGS = {name: {name: False} for name in ("clustering", "tentative", "smoothing")}
 PATCHES = {
     "inverse": patch.object(kinematics.Kinematics, "_inverse", lambda *_: 0.0),
-    "starts": patch.object(kinematics.Kinematics, "starts", lambda own, rows: own.tables(rows)[0]),
     "merging": patch.object(refit, "merge", lambda steps, *_: steps.state),
     "axes": patch.object(
         refit, "Splitter", lambda ridge, codes, most: splitting.Splitter(ridge, codes[:, :0], most)

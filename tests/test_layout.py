@@ -69,7 +69,8 @@ def test_no_two_classes_share_a_name():
 
 
 def test_each_constant_of_the_tuned_preset_is_in_the_docs_with_its_range():
-    package, page = ROOT / "musik", (ROOT / "docs" / "measurements.md").read_text()
+    package, pages = ROOT / "musik", ("measurements.md", "online.md", "encoders.md")
+    page = "".join((ROOT / "docs" / name).read_text() for name in pages)
     files = [*package.glob("algorithms/adaptive/*.py"), *package.glob("learning/**/*.py")]
     numeric = r"^([A-Z_, ]+) = (?:\(?\d|np\.array|Separation)"
     texts = (file.read_text() for file in files if file.name != "diagnosis.py")

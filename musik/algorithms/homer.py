@@ -14,12 +14,12 @@ from musik.algorithms.settings import EXPLORES, PLAIN, CompositionSettings, Only
 from musik.learning.batch import Batch, Context
 from musik.learning.decoders.forms import Decoder
 from musik.learning.decoders.objective import Choice, Side
-from musik.learning.evidence import Question
 from musik.learning.homing import home, roll_in_shares
 from musik.learning.objectives.abstraction import Abstraction, fit_table
 from musik.learning.objectives.kinematics import InverseKinematics
 from musik.learning.policies import Cover, TableRule
 from musik.learning.settings import DESCENT, SearchSettings
+from musik.learning.states.evidence import Question
 from musik.settings import Condition, setting
 
 _FIELDS = ("member", "launched", *TRANSITION)

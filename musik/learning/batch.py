@@ -27,6 +27,7 @@ class Batch:
         next_ended: The episode ended early at this step, so x_{t+1} is the absorbing state.
         terminated: It ended at this step, at any layer, and was not merely cut off.
         allowed, next_allowed: The masks at x_t and x_{t+1}, if there are masks.
+        final_obs: x_{t+1}, packed, only for the rows at which an episode ended or was cut off.
         layer: t.
         episode: Which episode of its ``collect`` the row is from, counting from 0.
         member: Which member of the cover rolled in.
@@ -52,6 +53,7 @@ class Batch:
     terminated: np.ndarray = _absent()
     allowed: np.ndarray = _absent()
     next_allowed: np.ndarray = _absent()
+    final_obs: np.ndarray = _absent()
 
     def __len__(self) -> int:
         return len(self.action)

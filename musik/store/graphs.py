@@ -10,7 +10,7 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
 
 from musik import imports
-from musik.algorithms.online.encoder.decoders import NearestCentre
+from musik.algorithms.online.decoders import NearestCentre
 from musik.algorithms.online.model import concentration
 from musik.envs.spaces import Spaces
 from musik.errors import InputError

@@ -36,8 +36,9 @@ def summary(row: Row) -> str:
     facts = ["cover learned" if row["mean_return"] is None else _mean_return(row)]
     facts += {True: ["solved"], False: ["not solved"], None: []}[row["solved"]]
     facts += [f"{row['episodes_used']:,} episodes", f"{row['wall_seconds']:.1f} s"]
-    diagnosis = f". {row['diagnosis']}" if row["diagnosis"] else ""
-    return f"{row['trial_id']}: {', '.join(facts)}{diagnosis}"
+    chosen = [note for note in (row.get("notes") or "").split("\n") if "=auto chose " in note]
+    said = filter(None, [", ".join(facts), *chosen, row["diagnosis"]])
+    return f"{row['trial_id']}: {'. '.join(said)}"
 
 
 class Meter:

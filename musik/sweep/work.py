@@ -53,8 +53,8 @@ def _diagnosis(trial: Trial, outcome: Outcome, optimum: float | None, missed: bo
         return outcome.diagnosis
     if target is not None and optimum is not None and target > optimum:
         return f"the target is out of reach: no policy's expected return is above {optimum:.4g}"
-    if outcome.diagnosis:
-        return outcome.diagnosis
+    if found := outcome.diagnosis or outcome.doubt:
+        return found
     if target is not None and optimum is None and target > best:
         return (
             "the target seems out of reach: it explored all the states that it found, and its data "
@@ -76,6 +76,7 @@ def _trial_row(trial: Trial, result: Result) -> Row:
         row |= {"policy_value": audit.policy_value, "min_alpha": min(audit.alpha, default=None)}
     row["optimal_return"] = result.optimum
     notes = {*trial.warnings, *result.notes, *caveats(row, trial.target_return)}
+    notes.update(result.outcome.notes if result.outcome else ())
     return row | {
         "planning_episodes": trial.planning_part(),
         "episodes_used": sum(total.episodes for total in result.layers.values()),

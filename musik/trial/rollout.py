@@ -111,6 +111,9 @@ class _Episodes:
         row |= {"reward": rewards[live], "next_ended": self.ended[live]}
         if "next_obs" in wanted:
             row["next_obs"] = self._seen(live)
+        if "final_obs" in wanted:
+            over = ~self.running[live] | (self.layer == self._instance.horizon)
+            row["final_obs"] = packed(self.observations[live[over]], self._instance.spaces)
         if "next_allowed" in wanted:
             row["next_allowed"] = self._allowed()[live]
         if "terminated" in wanted:

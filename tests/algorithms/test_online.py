@@ -12,13 +12,13 @@ from inprocess import Here
 from support import assert_same_results
 
 import musik
-from musik.algorithms.online import loop, planners
-from musik.algorithms.online.encoder.decoders import Exact, fingerprints
+from musik.algorithms.online import finder, loop, planners
+from musik.algorithms.online.decoders import Exact, fingerprints
 from musik.algorithms.online.model import Model
 from musik.algorithms.online.settings import OnlineSettings
-from musik.algorithms.online.states.steps import STOP, Steps
 from musik.envs import public
 from musik.learning.batch import Batch
+from musik.learning.states.steps import STOP, Steps
 from musik.store import checkpoints
 from musik.trial.lab import reporter
 
@@ -220,7 +220,7 @@ def test_memory_does_not_grow_with_the_square_of_the_states():
         (NewRoom, 10, "new layout"),
         ("MountainCar-v0", 30, "continuous control"),
         ("FrozenLake-v1", 3, "raise --horizon"),
-        (Forgetful, 2, "states are lumped"),
+        (Forgetful, 2, "needs memory"),
     ],
 )
 def test_the_diagnosis_says_where_it_does_not_apply(env, horizon, words):
@@ -243,8 +243,8 @@ def test_moves_that_slip_are_no_fault():
 
 
 def test_the_encoder_is_final_once_its_data_are_too_large(in_process, tmp_path, monkeypatch):
-    sizes, refit = [], loop.refit
-    monkeypatch.setattr(loop, "refit", lambda *a: sizes.append(len(a[1])) or refit(*a))
+    sizes, refit = [], finder.refit
+    monkeypatch.setattr(finder, "refit", lambda *a: sizes.append(len(a[1])) or refit(*a))
     online(5, 2000, set={"kept_gib": 1000 * 64 / 2**30})
     assert len(sizes) > 1 and 1000 <= sizes[-1] < 1100
 

@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 import musik
 from musik.algorithms.online import planners
 from musik.algorithms.online.model import Model
-from musik.algorithms.online.states.steps import Steps
 from musik.learning.batch import Batch
+from musik.learning.states.steps import Steps
 
 
 class Salary(gymnasium.Env):

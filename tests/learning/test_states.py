@@ -14,10 +14,10 @@ from musik.learning.decoders.clusters import FITTED, cluster
 from musik.learning.decoders.forms import Constant, Linear, clear
 from musik.learning.decoders.objective import Decoded, Side
 from musik.learning.decoders.refine import refine
-from musik.learning.evidence import Answers, Question
 from musik.learning.objectives.kinematics import InverseKinematics
 from musik.learning.planning.values import fit_backup
 from musik.learning.settings import SearchSettings
+from musik.learning.states.evidence import Question
 
 WIDTH = 40
 ROTATION = np.linalg.qr(np.random.default_rng(0).normal(size=(WIDTH, WIDTH)))[0]
@@ -64,7 +64,7 @@ def test_the_evidence_grows_with_the_rows_only_if_the_states_differ(differ):
     for rows in (100, 1000, 10_000):
         states, strata = rng.integers(2, size=(2, rows))
         answers = rng.random(rows) < 0.3 + 0.3 * strata + 0.2 * states * differ
-        found.append(Answers([Question(strata, answers)], states, 2).evidence(0, 1))
+        found.append(Question(strata, answers).table().evidence(states == 0))
     assert found == sorted(found, reverse=not differ)
     assert found[-1] > 100 if differ else found[-1] < -6
 

@@ -11,9 +11,9 @@ import numpy as np
 
 from musik.algorithms.online.model import Layer, Model
 from musik.algorithms.online.planners import induct
-from musik.algorithms.online.states.steps import Steps
 from musik.learning.decoders.forms import Decoder
 from musik.learning.policies import Cover, Rule
+from musik.learning.states.steps import Steps
 from musik.records import record
 
 

@@ -5,18 +5,18 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from musik.algorithms.online import planners
-from musik.algorithms.online.encoder.decoders import NearestCentre, StateDecoder
+from musik.algorithms.online.finder import StateFinder
 from musik.algorithms.online.model import Model
 from musik.algorithms.online.settings import OnlineSettings
-from musik.algorithms.online.states.kinematics import Contingency, reward_levels
-from musik.algorithms.online.states.steps import STOP, Steps, combine, commonest, groups, numbered
+from musik.learning.states.markov import lumped, past_matters
+from musik.learning.states.steps import Steps
 
 _REVISITS = 0.2  # The share of steps that repeat their episode's, above which layouts are new.
-_GLIDING = 0.25  # The share of entries that glide, above which the state is continuous.
+_SMOOTH = 0.25  # The share of entries that change smoothly, above which the state is continuous.
 _LATE = 0.25  # The last part of the episodes, in which nothing new should turn up.
 _FEW = 0.01  # Of the states or the steps, a share too small to matter.
 _FLICKER = 0.05  # The number of states varies by up to this share from fit to fit, or by one.
-_LUMPED = 12.0  # Nats. Chance gives a pair that many less than once in 100,000 times.
+_BLURRED = 0.1  # Of held-out steps, a share in doubt between states that spoils any policy.
 _DRAWS = 32  # Of the model. The best of them is about two standard errors above the estimate.
 
 
@@ -26,17 +26,18 @@ class Signs:
 
     Attributes:
         revisits: :meth:`Steps.revisits`, when observations were given up as the states.
-        gliding: Of each round.
+        smooth: Of each round.
         settled: The number of states that splitting had found, by the episodes of each fit but
             the last, whose larger sample finds a few more in any case.
     """
 
     revisits: float = 0.0
-    gliding: list[float] = field(default_factory=list)
+    cut_off: bool = False
+    smooth: list[float] = field(default_factory=list)
     settled: dict[int, int] = field(default_factory=dict)
 
 
-def gliding(views: np.ndarray, steps: Steps) -> float:
+def smoothness(views: np.ndarray, steps: Steps) -> float:
     """The share of entries that change at every step, each time much as they did before."""
     rows = steps.episode.argsort(kind="stable")[:256]
     within = steps.layer[rows[2:]] >= 2
@@ -48,26 +49,6 @@ def gliding(views: np.ndarray, steps: Steps) -> float:
     return float(np.mean(alike & ((after != 0).mean(axis=0) > 0.9)))
 
 
-def lumped(steps: Steps) -> np.ndarray:
-    """The states that are not Markov: what an action does there depends on the way in.
-
-    Moves that merely slip show no such dependence.
-    """
-    steps = steps.where(steps.episode.argsort(kind="stable"))
-    way_in = (np.roll(combine(steps.state, steps.action), 1) + 1) * (steps.layer > 0)
-    stratum = numbered(combine(steps.state, steps.action, steps.layer))
-    outcome = numbered(combine(stratum, steps.next_state - STOP, reward_levels(steps.reward)))
-    usual, answer = outcome == commonest(outcome, stratum), combine(stratum, way_in)
-
-    found = [
-        steps.state[rows[0]]
-        for rows in groups(numbered(combine(steps.state, steps.action)))
-        if not usual[rows].all()
-        and Contingency.of(rows, answer[rows], stratum[rows]).evidence(usual) > _LUMPED
-    ]
-    return np.setdiff1d(found, [0])
-
-
 def best_possible(model: Model, seed: int) -> float:
     """The largest return that the data leave room for, among the states that were found."""
     values = planners.randomised(model, _DRAWS, np.random.default_rng(seed)).values
@@ -75,10 +56,10 @@ def best_possible(model: Model, seed: int) -> float:
 
 
 def diagnose(
-    steps: Steps, model: Model, decoder: StateDecoder, signs: Signs, settings: OnlineSettings
+    steps: Steps, model: Model, signs: Signs, finder: StateFinder, settings: OnlineSettings
 ) -> str | None:
     """The gravest fault, or None if the states look right and all were explored."""
-    states, learned = model.states - 1, isinstance(decoder, NearestCentre)
+    states, learned = model.states - 1, finder.last is not None
     paid, early = model.scale.varied, int(steps.episodes * (1 - _LATE))
     if signs.revisits > _REVISITS and not (paid and states > 1):
         return (
@@ -86,13 +67,23 @@ def diagnose(
             "layout. musik-online learns one set of states and does not generalise to new layouts; "
             "fix the layout"
         )
-    if signs.gliding and np.median(signs.gliding) >= _GLIDING:
+    if signs.smooth and np.median(signs.smooth) >= _SMOOTH:
         return (
             "observations change smoothly and never recur, as in continuous control. musik-online "
             "needs distinct states and does not apply; round the observations, or try PPO or DQN"
         )
     if learned and states >= settings.max_states:
         return f"it learned all of the {settings.max_states:,} states that --set max_states allows"
+
+    # Where observations recur, exactly or up to noise, there are no finer states to be found.
+    finest = not finder.last or finder.last.decoder.clustered
+    remembers = past_matters(steps, np.concatenate(finder.codes) if finder.codes else None)
+    memory = (
+        "the problem needs memory: what an episode showed earlier predicts what an action does, "
+        "and its state does not. musik-online has no memory; try musik-deep"
+    )
+    if remembers and finest:
+        return memory
 
     before = max((size for at, size in signs.settled.items() if at <= early), default=states)
     now = max((size for at, size in signs.settled.items() if at > early), default=0)
@@ -104,7 +95,18 @@ def diagnose(
     if learned and states == 1:
         return (
             "all observations are lumped in one state: none was seen to differ in how it is "
-            "reached or what follows it. If some do, it needs more --episodes to show that"
+            "reached or what follows it. If some do, they cannot be told apart yet"
+            f"{', or the problem needs memory' * remembers}. {_remedy(finder)}"
+        )
+    if finder.last and not finest and finder.last.blurred > _BLURRED:
+        return (
+            f"states cannot be told apart: {finder.last.blurred:.0%} of held-out steps may be in "
+            f"another state than the one they are read as. {_remedy(finder)}"
+        )
+    if remembers:
+        return (
+            "the problem needs memory, or its states cannot be told apart yet: what an episode "
+            f"showed earlier predicts what an action does. {_remedy(finder)}, or musik-deep"
         )
     suspects = lumped(steps)
     if np.isin(steps.state, suspects).mean() > _FEW:
@@ -132,6 +134,30 @@ def diagnose(
         but = f" other than {model.scale.origin:g}" if model.scale.origin else ""
         return (
             f"no step in any of the {states:,} states that it found paid a reward{but}; raise "
-            "--horizon if the goal may be further away" + ", or else --episodes" * learned
+            "--horizon if the goal may be further away"
+            + ", or else --episodes, as some states may not be told apart yet"
+            * (not finest)
+        )
+    return None
+
+
+def _remedy(finder: StateFinder) -> str:
+    other = "another --set objective" if finder.encoder else "--set encoder=mlp or cnn"
+    return f"Try more --episodes, or {other}"
+
+
+def doubt(steps: Steps, model: Model, signs: Signs, finder: StateFinder) -> str | None:
+    """Why a better return than the model allows may yet be possible."""
+    if finder.last and not finder.last.decoder.clustered and finder.predicts_badly(steps):
+        return (
+            "its model predicts held-out steps badly. Unless that is chance, its states cannot be "
+            f"told apart by this encoder, or the problem needs memory. {_remedy(finder)}"
+        )
+    soonest = np.full(model.states, model.horizon)
+    np.minimum.at(soonest, steps.state, steps.layer)
+    if signs.cut_off and (edge := np.count_nonzero(soonest[1:] == model.horizon - 1)):
+        return (
+            f"the horizon may be too short: {edge:,} of {model.states - 1:,} states are met "
+            "only at its last step, so what lies beyond them is unknown; raise --horizon"
         )
     return None

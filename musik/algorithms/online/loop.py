@@ -5,25 +5,24 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from musik.algorithms.interface import Data, Lab, Outcome, Rollout
+from musik.algorithms.interface import Lab, Outcome, Rollout
 from musik.algorithms.online import diagnosis, planners
 from musik.algorithms.online.covers import Homing
-from musik.algorithms.online.encoder.decoders import Exact, NearestCentre, StateDecoder
+from musik.algorithms.online.decoders import Exact, NearestCentre, StateDecoder
+from musik.algorithms.online.finder import StateFinder
 from musik.algorithms.online.model import Model
 from musik.algorithms.online.rewards import RewardScale
 from musik.algorithms.online.settings import OnlineSettings
-from musik.algorithms.online.states.refit import Refit, refit
-from musik.algorithms.online.states.steps import Steps
 from musik.learning.batch import Batch, Context
 from musik.learning.policies import Cover, TableRule
+from musik.learning.representation.inputs import InputForm
+from musik.learning.states.steps import STOP, Steps
 from musik.records import record
 
-_FIELDS = ("episode", "layer", "obs", "reward")
+_FIELDS = ("episode", "layer", "obs", "reward", "terminated")
+_READ_ROWS = 256  # Observations that are unpacked at a time.
 _LEAST_ROUND = 8  # Episodes. Fewer would each pay for a plan of their own.
 _FEW_MEMBERS = 16  # Enough for a round once no new states turn up.
-# The data grow by the first share between encoder fits while those find new states. After a fit
-# that finds none, the share is multiplied by the second.
-_LEAST_GROWTH, _BACK_OFF = 0.04, 1.3
 # Only varied actions can tell a new state from the known one that it passes for. So this share of
 # the members act at random from some layer on. From a half works, but a lock needs some not to.
 _WANDERERS = 2 / 3
@@ -34,44 +33,56 @@ _LEAST_VISITS = 4
 _ENOUGH_PAIRS, _LEAST_REPEATS = 50, 0.1
 
 
-@record("reading")
+@record("round")
 @dataclass(frozen=True, eq=False)
-class Reading:
+class Round:
     """A round's steps, and the entries that the decoder needs for them.
 
     Attributes:
+        codes: What the encoder made of each step, if states will be learned from it.
         seed: For the planner's noise in the next round.
-        row_bytes: What the view of one observation takes.
         loss: The share of the steps that were in states not met before.
-        gliding: The share of the view's entries that move as a body in motion does.
+        smooth: The share of the entries that move as a body in motion does.
+        cut_off: The horizon ended an episode that the environment would have gone on with.
     """
 
     steps: Steps
     entries: np.ndarray
+    codes: np.ndarray
     seed: int
-    row_bytes: int
-    loss: float
-    gliding: float = 0.0
+    loss: float = 0.0
+    smooth: float = 0.0
+    cut_off: bool = False
 
 
-def read(context: Context, batch: Batch, decoder: StateDecoder) -> Reading:
-    """Decode a round's episodes. A budget of steps may leave the last round with no whole one."""
-    if not len(batch):
-        return Reading(Steps.none(), np.zeros(0), 0, 0, 0.0)
-    entries, states = decoder.read(batch.obs)
+def read(
+    context: Context, batch: Batch, decoder: StateDecoder, inputs: InputForm | None, keep: bool
+) -> Round:
+    """Decode a round's episodes, whose observations are as ``inputs`` keeps them, or else codes."""
+    if not len(batch):  # A budget of steps may leave the last round with no whole episode.
+        return Round(Steps.none(), np.zeros(0), np.zeros(0), 0)
+    codes = batch.obs
+    if inputs:
+        parts = np.split(codes, range(_READ_ROWS, len(codes), _READ_ROWS))
+        codes = np.concatenate([decoder.view(inputs.rows(part)) for part in parts])
+    entries, states = decoder.read(codes)
     new = float(np.mean((states == 0) | (states >= decoder.size)))
     seed, steps = int(context.rng.integers(2**62)), Steps.of(batch, states)
-    vectors = isinstance(decoder, NearestCentre) and not decoder.view.image
-    gliding = diagnosis.gliding(batch.obs, steps) if vectors else 0.0
-    return Reading(steps, entries, seed, batch.obs[0].nbytes, new, gliding)
+    vectors = isinstance(decoder, NearestCentre) and not InputForm(context.spaces).picture
+    smooth = diagnosis.smoothness(codes, steps) if vectors else 0.0
+    cut_off = not batch.terminated[steps.next_state == STOP].all()
+    return Round(steps, entries, codes if keep else np.zeros(0), seed, new, smooth, cut_off)
 
 
 def musik_online(lab: Lab, settings: OnlineSettings) -> Outcome:
     """Alternate between planning and collecting until the budget is spent."""
     used, horizon, spaces = 0, lab.horizon, lab.spaces
     one_state = NearestCentre(spaces, settings.resolution, settings.max_states)
-    decoder: StateDecoder = one_state if settings.codebook == "learned" else Exact()
-    may_switch, refits = settings.codebook == "auto" and not spaces.symbols, _Refits(settings)
+    decoder: StateDecoder = one_state if settings.always_learns else Exact()
+    may_switch, finder = (
+        settings.codebook == "auto" and not spaces.symbols,
+        StateFinder(lab, settings),
+    )
     steps, signs, seed, growing = Steps.none(), diagnosis.Signs(), 0, True
 
     for round_ in itertools.count():
@@ -88,33 +99,37 @@ def musik_online(lab: Lab, settings: OnlineSettings) -> Outcome:
         members = min(size, settings.members, size if growing else _FEW_MEMBERS)
         may_lump = isinstance(decoder, NearestCentre) and not decoder.clustered
         cover = _as_cover(decoder, frontier(model, members, may_lump, settings, seed))
-        rollout = Rollout(cover, _FIELDS, steps=0, keep_from=0, view=decoder.view, whole=True)
+        learns = isinstance(decoder, NearestCentre) and finder.codes is not None
+        inputs = finder.inputs if learns else None
+        fields, view = ((*_FIELDS, "final_obs"), inputs) if inputs else (_FIELDS, decoder.view)
+        rollout = Rollout(cover, fields, steps=0, keep_from=0, view=view, whole=True)
         data = lab.collect(("explore", 0, round_), rollout, size)
 
         # Keep every step, and add the states that are new.
-        found = lab.fit(("explore", 0, round_), read, data, decoder)
+        found = lab.fit(("explore", 0, round_), read, data, decoder, inputs, learns)
         used += size
         if len(found.steps):
             decoder, steps = decoder.extended(found.entries), steps + found.steps
         seed, growing = found.seed, len(found.entries) > 0
-        signs.gliding.append(found.gliding)
+        signs.smooth.append(found.smooth)
+        signs.cut_off |= found.cut_off
 
         if isinstance(decoder, Exact):
             if may_switch and lab.spent < 0.5 and not _recur(steps, spaces.actions, lab.spent):
                 decoder, steps, signs = one_state, Steps.none(), diagnosis.Signs(steps.revisits())
-        elif len(steps) and refits.due(data, steps, found.row_bytes, not lab.remaining):
-            # Learn the states again, from all steps so far.
-            fitted = refits.run(lab, round_, steps)
+        elif len(steps) and (fitted := finder.update(round_, data, found.codes, steps)):
             decoder, steps = fitted.decoder, steps.relabelled(fitted.states)
             if lab.remaining and not decoder.clustered:
                 signs.settled[steps.episodes] = int(fitted.parents.max())
 
     acting = _guessing(decoder)
     outcome = Outcome(decoders=dict.fromkeys(range(horizon), acting), graph=steps.graph())
-    outcome.diagnosis = diagnosis.diagnose(steps, model, decoder, signs, settings)
+    outcome.diagnosis = diagnosis.diagnose(steps, model, signs, finder, settings)
+    outcome.notes = finder.notes
     if settings.planner == "dp":
         outcome.policy = _as_cover(acting, planners.pessimistic(model).actions.astype(np.int64))
         outcome.best_possible = diagnosis.best_possible(model, seed)
+        outcome.doubt = diagnosis.doubt(steps, model, signs, finder)
     else:
         outcome.covers = Homing(acting, known, spaces.actions, horizon, settings.pool).covers()
     return outcome
@@ -128,36 +143,6 @@ def _recur(steps: Steps, actions: int, spent: float) -> bool:
     if compared > _ENOUGH_PAIRS and agreeing < _LEAST_REPEATS * compared and moves > affordable:
         return False
     return steps.unmet_states() * _LEAST_VISITS <= affordable
-
-
-class _Refits:
-    """The encoder's data, and when to fit it: whenever they have grown enough, until too large."""
-
-    def __init__(self, settings: OnlineSettings) -> None:
-        self._last: Refit | None = None
-        self._settings, self._data, self._full = settings, Data(), False
-        self._growth, self._most_states = _LEAST_GROWTH, 0
-
-    def due(self, data: Data, steps: Steps, row_bytes: int, final: bool) -> bool:
-        """Take in a round's ``data``, which make ``steps`` in all, and say whether to fit now."""
-        if self._full:
-            return False
-        self._data += data
-        self._full = final or len(steps) * row_bytes >= self._settings.kept_gib * 2**30
-        fitted = len(self._last.states) if self._last else 0
-        return self._full or len(steps) >= (1 + self._growth) * fitted
-
-    def run(self, lab: Lab, round_: int, steps: Steps) -> Refit:
-        """Fit it, starting from the last fit's states."""
-        given = self._data, steps, self._last, lab.horizon, self._settings, self._full
-        self._last = last = lab.fit(("encoder", 0, round_), refit, *given)
-        self._data = Data() if self._full else self._data
-        # Between fits, clusters are added as they are met, but no state is split.
-        states = int(last.parents.max()) * (not last.decoder.clustered)
-        growth = _LEAST_GROWTH if states > self._most_states else _BACK_OFF * self._growth
-        self._growth = min(growth, self._settings.refit_growth - 1)
-        self._most_states = max(self._most_states, states)
-        return last
 
 
 def frontier(

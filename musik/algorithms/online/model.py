@@ -8,7 +8,7 @@ from scipy.sparse import csr_array
 from scipy.special import digamma, expit, gammaln, logit
 
 from musik.algorithms.online.rewards import RewardScale
-from musik.algorithms.online.states.steps import STOP, Steps, count_rows
+from musik.learning.states.steps import STOP, Steps, count_rows
 
 
 def concentration(outcomes: np.ndarray, tries: np.ndarray) -> float:
@@ -119,7 +119,7 @@ class Model:
         compared = np.count_nonzero(np.bincount(self._cell_pair) > 1)
         suspect = np.tile(self.apart.reshape(actions, states).any(axis=0), actions)
         usual = (self.apart.sum() + 0.1) / (compared + 1)
-        self._doubt = np.where(self.apart, 1, np.maximum(usual, 0.9 * suspect))
+        self._may_differ = np.where(self.apart, 1, np.maximum(usual, 0.9 * suspect))
 
     def _count_rewards(self, steps: Steps, pair: np.ndarray, pool: bool) -> None:
         pairs, tries = len(self.tries), np.maximum(self.tries, 1)
@@ -178,9 +178,9 @@ class Model:
         reward[met] += self._cell_excess[cells]
         tries = (self._moved if h < self.horizon - 1 else self.tries).astype(np.float32)
         tries[met] = np.where(self.apart[met], self._cell_tries[cells], tries[met])
-        doubt = self._doubt.copy()
-        doubt[met] = 0
-        novelty = np.maximum(self._surprise / (self._surprise + tries), doubt)
+        may_differ = self._may_differ.copy()
+        may_differ[met] = 0
+        novelty = np.maximum(self._surprise / (self._surprise + tries), may_differ)
         own_pairs, own_moves, own_stops = self._own[h]
         columns = np.array([reward, tries, novelty, self._stops], np.float32)[..., None]
         columns[3, own_pairs, 0] = own_stops

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from musik.algorithms.online.states.steps import Steps, combine
+from musik.learning.states.steps import Steps, combine
 
 
 class RewardScale(NamedTuple):

@@ -7,7 +7,7 @@ from scipy.special import expit
 
 from musik.learning.decoders import ridge
 from musik.learning.decoders.clusters import SPHERED
-from musik.learning.evidence import Answers, Question
+from musik.learning.states.evidence import Question, strongest
 
 _LEAST_SIGMAS = 3.0  # Of a direction's correlation with the answers. A weaker one is not followed.
 _CUTS = (0.5, 0.25, 0.75, 0.1, 0.9)  # Quantiles along it, from which EM starts in turn.
@@ -60,14 +60,9 @@ def bisect(
     The cut is along the direction that best predicts an answer (canonical correlation analysis).
     Under inverse kinematics, whatever no action moves predicts none, and drops out.
     """
-    questions = [question.where(own) for question in questions]
-
-    def worth(upper: np.ndarray) -> float:
-        return Answers(questions, upper, 2).evidence(0, 1)
-
+    tables = [question.where(own).table() for question in questions]
     fit, overlapping = None, False
-    for question in questions:
-        cell, stratum = question.cells()
+    for _, cell, stratum in tables:
         contrasts = ridge.centred(ridge.indicators(cell), stratum[cell])
         if not contrasts.any():
             continue
@@ -77,7 +72,7 @@ def bisect(
         scores, sigmas = _direction(fit, own, contrasts)
         for cut in np.quantile(scores, _CUTS) if sigmas > _LEAST_SIGMAS else ():
             upper, gap = _sharpened(fit, own, scores > cut)
-            if gap > least_gap and worth(upper) > margin:
+            if gap > least_gap and strongest(tables, ~upper) > margin:
                 return upper, False
-            overlapping |= worth(scores > cut) > margin
+            overlapping |= strongest(tables, scores <= cut) > margin
     return None, overlapping

@@ -7,7 +7,7 @@ import numpy as np
 
 from musik.learning.batch import Context
 from musik.learning.decoders.forms import Decoder
-from musik.learning.evidence import Question
+from musik.learning.states.evidence import Question
 
 
 class Side(NamedTuple):

@@ -1,4 +1,4 @@
-"""Splitting and merging states. One Bayes factor (``learning.evidence``) decides both.
+"""Splitting and merging states. One Bayes factor (``states.evidence``) decides both.
 
 With more rows, it grows for two groups that differ in an answer and falls for two that do not. So
 in the limit every split that can be proposed and matters is made, and every other is undone.
@@ -17,8 +17,8 @@ from musik.learning.decoders.bisection import bisect
 from musik.learning.decoders.clusters import recluster, refines
 from musik.learning.decoders.forms import Constant, Merged
 from musik.learning.decoders.objective import Choice, Decoded, Objective, Side
-from musik.learning.evidence import Answers, Question
 from musik.learning.settings import SearchSettings
+from musik.learning.states.evidence import Question, strongest
 
 # Tries of each action. With fewer than the first, no split can reach the usual margin. With fewer
 # than the second, two states that differ only in an unlikely outcome would look the same.
@@ -44,8 +44,8 @@ class Refined(NamedTuple):
 
 def support(decoded: Decoded, questions: Sequence[Question]) -> float:
     """The evidence that the rows are not all in one state."""
-    tables = Answers(questions, decoded.states, decoded.decoder.size + 1)
-    return max(map(tables.evidence, np.unique(decoded.states)), default=0.0)
+    tables, states = [question.table() for question in questions], decoded.states
+    return max((strongest(tables, states == state) for state in np.unique(states)), default=0.0)
 
 
 class _Refiner(NamedTuple):
@@ -87,14 +87,16 @@ class _Refiner(NamedTuple):
         side, questions, context, settings = self
         groups, crowded = np.arange(decoded.decoder.size), False
         sizes = np.bincount(decoded.states, minlength=len(groups) + 1)
-        tables = Answers(questions, decoded.states, len(sizes))
+        tables, labels = [question.table() for question in questions], decoded.states.copy()
         known: dict[tuple[int, int], float] = {}
         while True:
             states = np.unique(groups).tolist()
             if not (excess := len(states) > context.states):
                 states = [s for s in states if sizes[s] >= _TRIES_TO_MERGE * context.spaces.actions]
             pairs = list(itertools.combinations(states, 2))
-            known |= {pair: tables.evidence(*pair) for pair in pairs if pair not in known}
+            for one, other in set(pairs) - set(known):
+                among = (labels == one) | (labels == other)
+                known[one, other] = strongest(tables, labels == one, among)
             if not pairs or (
                 known[weakest := min(pairs, key=known.__getitem__)] > 0 and not excess
             ):
@@ -102,7 +104,7 @@ class _Refiner(NamedTuple):
             kept, gone = weakest
             groups[groups == gone], crowded = kept, crowded or known[weakest] > settings.margin
             sizes[kept] += sizes[gone]
-            tables.merge(kept, gone)
+            labels[labels == gone] = kept
             known = {pair: value for pair, value in known.items() if kept not in pair}
         merged = Merged(decoded.decoder, np.unique(groups, return_inverse=True)[1])
         return Decoded.on(side, merged) if merged.size < len(groups) else decoded, crowded

@@ -10,7 +10,7 @@ from scipy.special import gammaln
 
 from musik.learning.batch import Context, tally
 from musik.learning.decoders.objective import Choice, Objective
-from musik.learning.evidence import Question
+from musik.learning.states.evidence import Question
 
 # Most pairs of states either pin the label down or say nothing about it, so the prior on each
 # pair's distribution is an even mixture of sparse, flat and nearly uniform Dirichlets.

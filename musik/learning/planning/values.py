@@ -10,9 +10,9 @@ from musik.learning.batch import Batch, Context, tally
 from musik.learning.decoders.forms import Decoder, Linear, clear
 from musik.learning.decoders.objective import Choice, Objective, Side
 from musik.learning.decoders.search import search
-from musik.learning.evidence import Question, levels
 from musik.learning.policies import TableRule
 from musik.learning.settings import SearchSettings
+from musik.learning.states.evidence import Question, levels
 from musik.records import record
 
 

@@ -12,6 +12,8 @@ from musik.learning.representation.features import Features, pseudorandom
 
 _HIDDEN, _CHANNELS = 128, 32
 _MAP_SIDE = 8  # A picture is halved until it is this small. A grid that already is stays whole.
+_LARGE_SIDE = 64  # A larger picture is quartered at first, which saves most of its cost.
+_DROPOUT = 0.3
 
 
 class Standardise(nn.Module):
@@ -53,25 +55,68 @@ def mlp(observation_shape: tuple[int, ...], width: int) -> nn.Module:
     )
 
 
+def _convolutions(shape: tuple[int, ...]) -> tuple[nn.Module, int]:
+    """Layers that shrink a picture to a small map, and the places on that."""
+    if len(shape) != 3:
+        raise InputError(f"it needs pictures, and observations are {list(shape)}")
+    channels, *sides = shape
+    layers: list[nn.Module] = []
+    while max(sides) > _MAP_SIDE or len(layers) < (4 if max(shape[1:]) <= _MAP_SIDE else 6):
+        stride = 4 if max(sides) > _LARGE_SIDE else 2 if max(sides) > _MAP_SIDE else 1
+        kernel = stride + 2 if stride > 2 or not layers else 3
+        onward, padding = (
+            _CHANNELS if layers else _CHANNELS // 2,
+            max(1, (kernel + 1 - min(sides)) // 2),
+        )
+        layers += [nn.Conv2d(channels, onward, kernel, stride, padding), nn.ReLU(inplace=True)]
+        channels, sides = onward, [(x + 2 * padding - kernel) // stride + 1 for x in sides]
+    return nn.Sequential(*layers), math.prod(sides)
+
+
+def _places(convolutions: nn.Module, pictures: torch.Tensor) -> torch.Tensor:
+    """``[n, place, channel]``. Channels go last, where a CPU convolves fastest."""
+    maps = convolutions(pictures.contiguous(memory_format=torch.channels_last))
+    return maps.permute(0, 2, 3, 1).flatten(1, 2)
+
+
 class Cnn(nn.Module):
-    """Convolutions, and a linear map from their last layer."""
+    """Convolutions, and a linear map from what they found at each place."""
 
     def __init__(self, observation_shape: tuple[int, ...], width: int) -> None:
         super().__init__()
-        if len(observation_shape) != 3:
-            raise InputError(f"it needs pictures, and observations are {list(observation_shape)}")
-        channels, *sides = observation_shape
-        layers: list[nn.Module] = []
-        while max(sides) > _MAP_SIDE or len(layers) < 4:
-            stride, onward = 1 + (max(sides) > _MAP_SIDE), _CHANNELS if layers else _CHANNELS // 2
-            layers += [nn.Conv2d(channels, onward, 3, stride, padding=1), nn.ReLU(inplace=True)]
-            channels, sides = onward, [-(-side // stride) for side in sides]
-        self.standardise, self.trunk = Standardise(observation_shape), nn.Sequential(*layers)
-        self.code = nn.Linear(channels * math.prod(sides), width)
+        self.standardise = Standardise(observation_shape)
+        self.convolutions, places = _convolutions(observation_shape)
+        self.dropout = nn.Dropout(_DROPOUT * (max(observation_shape[1:]) > _MAP_SIDE))
+        self.code = nn.Linear(_CHANNELS * places, width)
 
     def forward(self, pictures: torch.Tensor) -> torch.Tensor:
-        maps = self.trunk(self.standardise(pictures).contiguous(memory_format=torch.channels_last))
-        codes = self.code(maps.permute(0, 2, 3, 1).flatten(1))
+        found = _places(self.convolutions, self.standardise(pictures))
+        codes = self.code(self.dropout(found.flatten(1)))
+        return nn.functional.layer_norm(codes, codes.shape[1:])
+
+
+class PooledCnn(nn.Module):
+    """Convolutions, and a linear map from the most and the mean that they found anywhere.
+
+    It suits a texture, or a shape that moves about, and has too few weights to learn pictures by
+    heart. In training it sees each batch shifted by a few pixels.
+    """
+
+    def __init__(self, observation_shape: tuple[int, ...], width: int) -> None:
+        super().__init__()
+        self.standardise = Standardise(observation_shape)
+        self.convolutions = _convolutions(observation_shape)[0]
+        self.room = max(observation_shape[1:]) // _MAP_SIDE
+        self.code = nn.Linear(2 * _CHANNELS, width)
+
+    def forward(self, pictures: torch.Tensor) -> torch.Tensor:
+        room = self.room
+        left, top = torch.randint(room + 1, (2,)).tolist() if self.training else [room // 2] * 2
+        shifted = nn.functional.pad(
+            self.standardise(pictures), (left, room - left, top, room - top)
+        )
+        found = _places(self.convolutions, shifted)
+        codes = self.code(torch.cat([found.max(dim=1).values, found.mean(dim=1)], dim=1))
         return nn.functional.layer_norm(codes, codes.shape[1:])
 
 

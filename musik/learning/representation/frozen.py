@@ -59,3 +59,18 @@ class FrozenEncoder:
         from musik.learning.representation.parts import encode
 
         return encode(self.module, self.name, self.inputs, observations, self.width, "cpu")
+
+
+@record("trained-encoder")
+@dataclass(frozen=True, eq=False)
+class Trained:
+    """An encoder, the ``weights`` of it and its heads to resume from, and held-out ``losses``."""
+
+    encoder: FrozenEncoder
+    weights: dict[str, np.ndarray]
+    losses: dict[str, float]
+
+    @property
+    def loss(self) -> float:
+        """The sum of the losses."""
+        return float(sum(self.losses.values()))

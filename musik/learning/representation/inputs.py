@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from musik.envs.spaces import Spaces
-from musik.learning.batch import vectors
+from musik.learning.batch import packed, unpacked, vectors
 
 _LEAST_SIDE = 16  # Of a table of numbers that is taken for a grey picture. Bytes may be fewer.
 
@@ -17,14 +17,10 @@ class InputForm:
     spaces: Spaces
 
     @property
-    def _bytes(self) -> bool:
-        return self.spaces.scale != 1 and not self.spaces.origin
-
-    @property
     def picture(self) -> bool:
         """Whether observations are pictures, as HW, HWC or CHW."""
-        shape = self.spaces.shape
-        return len(shape) == 3 or (len(shape) == 2 and (self._bytes or min(shape) >= _LEAST_SIDE))
+        shape, of_bytes = self.spaces.shape, self.spaces.scale != 1
+        return len(shape) == 3 or (len(shape) == 2 and (of_bytes or min(shape) >= _LEAST_SIDE))
 
     @property
     def _channels_last(self) -> bool:
@@ -46,17 +42,18 @@ class InputForm:
             return shape[2], *shape[:2]
         return (1, *shape) if self.picture and len(shape) == 2 else shape or (1,)
 
+    @property
+    def row_bytes(self) -> int:
+        """What an observation takes, as it is kept."""
+        return 8 if self.spaces.symbols else self(np.zeros(self.spaces.width, np.float32)).nbytes
+
     def __call__(self, observations: np.ndarray) -> np.ndarray:
         """The form that is kept: bytes for an 8-bit picture, and otherwise the rows themselves."""
-        if not self._bytes:
-            return observations
-        return (observations * np.float32(255) + np.float32(0.5)).astype(np.uint8)
+        return packed(observations, self.spaces)
 
     def rows(self, kept: np.ndarray) -> np.ndarray:
         """The learners' rows again, exactly."""
-        if kept.dtype != np.uint8:
-            return kept
-        return np.multiply(kept, np.float32(self.spaces.scale), dtype=np.float32)
+        return unpacked(kept, self.spaces)
 
     def arranged(self, kept: np.ndarray) -> np.ndarray:
         """A new float32 array ``[n, *shape]``, from the kept form or from rows."""

@@ -25,6 +25,7 @@ ENCODERS: dict[str, Callable[..., nn.Module]] = {
     "random": encoders.FixedFeatures,
     "mlp": encoders.mlp,
     "cnn": encoders.Cnn,
+    "pooled": encoders.PooledCnn,
 }
 OBJECTIVES: dict[str, Callable[..., nn.Module]] = {
     "multistep": objectives.MultiStepInverse,
@@ -129,7 +130,7 @@ class Representation(nn.Module):
         if self.trains:
             sizes = {"width": settings.width, "actions": spaces.actions, "observation_shape": shape}
             with seeding.seeded(seed + 1):
-                self.objective = build("objective", settings.objective, OBJECTIVES, **sizes)
+                self.objective = build("objective", settings.objective_name, OBJECTIVES, **sizes)
                 self.reward_head = objectives.RewardHead(settings.width, spaces.actions)
 
     def calibrate(self, observations: torch.Tensor) -> None:
@@ -149,7 +150,7 @@ class Representation(nn.Module):
         with blamed("encoder", self.name):
             if not batch.codes(self.encoder).isfinite().all():
                 raise InputError("its codes are not finite")
-        with blamed("objective", self.settings.objective):
+        with blamed("objective", self.settings.objective_name):
             own = _checked(self.objective(self.encoder, batch))
         head = self.reward_head(self.encoder, batch)
         return own | {f"{name}_head" if name in own else name: head[name] for name in head}
@@ -175,7 +176,7 @@ def check(settings: PartSettings, spaces: Spaces, horizon: int) -> None:
         with blamed("encoder", model.name):
             if not batch.codes(model.encoder).isfinite().all():
                 raise InputError("its codes are not finite")
-        with blamed("objective", settings.objective):
+        with blamed("objective", settings.objective_name):
             if model.trains:
                 own = sum(_checked(model.objective(model.encoder, batch)).values(), torch.zeros(()))
                 if own.requires_grad:
@@ -185,7 +186,7 @@ def check(settings: PartSettings, spaces: Spaces, horizon: int) -> None:
                     raise InputError(f"its losses give encoder {model.name!r} no gradient")
                 if not all(slope.isfinite().all() for slope in slopes):
                     raise InputError("its gradient is not finite")
-            elif settings.objective not in ("none", PartSettings.objective):
+            elif settings.objective not in ("none", type(settings).objective):
                 raise InputError(
                     f"it would do nothing: encoder {model.name!r} has nothing to train"
                 )

@@ -17,7 +17,7 @@ class Runs:
     Attributes:
         observations: ``[n, k + 1, *observation_shape]``, float32.
         actions, rewards: ``[n, k]``, int64 from 0 and float32.
-        terminated: ``[n, k]``. The episode ended at this step, before the horizon.
+        terminated: ``[n, k]``. The episode ended at this step, and was not merely cut off.
         valid: ``[n, k]``. The step took place. A run's first always did. Past an episode's end,
             its last observation is repeated.
     """

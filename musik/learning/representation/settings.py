@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from musik.settings import setting
 
-ENCODERS = ("auto", "random", "mlp", "cnn")
+ENCODERS = ("auto", "random", "mlp", "cnn", "pooled")
 OBJECTIVES = ("multistep", "inverse", "forward", "contrastive", "reconstruction", "none")
 
 
@@ -22,7 +22,12 @@ class PartSettings:
     run_length: int = setting(4, "Steps in each run that the objective is given", low=1, high=256)
 
     @property
+    def objective_name(self) -> str:
+        """The objective that is built."""
+        return self.objective
+
+    @property
     def may_not_fit(self) -> bool:
         """Whether a part is named that may not suit the problem, and so has to be checked."""
         named = (value for value in vars(self).values() if isinstance(value, str))
-        return self.encoder == "cnn" or any(":" in value for value in named)
+        return self.encoder in ("cnn", "pooled") or any(":" in value for value in named)

@@ -3,7 +3,7 @@
 import copy
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -12,11 +12,10 @@ from torch import nn
 from musik import seeding
 from musik.learning.batch import Context
 from musik.learning.kernels import tensors
-from musik.learning.representation.frozen import FrozenEncoder
-from musik.learning.representation.parts import Representation, blamed
+from musik.learning.representation.frozen import FrozenEncoder, Trained
+from musik.learning.representation.parts import Representation, blamed, encode
 from musik.learning.representation.runs import Runs, Transitions
 from musik.learning.representation.settings import PartSettings
-from musik.records import record
 
 _BATCH = 128  # Observations in an update.
 _RATE = 2e-3  # Adam's.
@@ -27,32 +26,13 @@ _TEST_EVERY, _TESTED_BATCHES = 50, 8  # Updates between two looks at held-out ru
 _PATIENCE, _SLACK = 2, 0.02
 
 
-@record("trained-encoder")
-@dataclass(frozen=True, eq=False)
-class Trained:
-    """An encoder, and the ``weights`` of it and its heads to go on from.
-
-    Attributes:
-        losses: By name, on held-out runs.
-    """
-
-    encoder: FrozenEncoder
-    weights: dict[str, np.ndarray]
-    losses: dict[str, float]
-
-    @property
-    def loss(self) -> float:
-        """The sum of the losses."""
-        return float(sum(self.losses.values()))
-
-    @classmethod
-    def of(cls, model: Representation, tests: list[Runs]) -> "Trained":
-        """A copy of ``model`` as it is now, judged on ``tests``."""
-        with torch.no_grad():
-            found = [model(replace(batch, _codes={})) for batch in tests]
-        names = dict.fromkeys(name for each in found for name in each)
-        losses = {n: float(np.mean([x[n].item() for x in found if n in x])) for n in names}
-        return cls(FrozenEncoder.of(model), tensors.weights_of(model), losses)
+def _judged(model: Representation, tests: list[Runs]) -> Trained:
+    """A copy of ``model`` as it is now, with its losses on ``tests``."""
+    with torch.no_grad():
+        found = [model(replace(batch, _codes={})) for batch in tests]
+    names = dict.fromkeys(name for each in found for name in each)
+    losses = {n: float(np.mean([x[n].item() for x in found if n in x])) for n in names}
+    return Trained(FrozenEncoder.of(model), tensors.weights_of(model), losses)
 
 
 def train(
@@ -68,12 +48,12 @@ def train(
     """Go on from ``last`` for ``updates``, or until the loss on held-out steps has risen.
 
     Runs of ``length`` steps start at each step in proportion to its ``chances``. ``held_out``
-    marks the steps of some episodes, and not of all, which are never trained on.
+    marks the steps of some episodes, which are not trained on unless there are no others.
     """
     rng, device, size = context.rng, context.device, max(_BATCH // (length + 1), 2)
 
-    def batches(among: np.ndarray, count: int) -> Iterator[Runs]:
-        odds = chances * among
+    def batches(among: np.ndarray, count: int, rng: np.random.Generator) -> Iterator[Runs]:
+        odds = chances * (among if among.any() else 1)
         for starts in rng.choice(len(odds), (count, size), p=odds / odds.sum()):
             yield steps.runs(starts, length, model.inputs, device)
 
@@ -86,17 +66,18 @@ def train(
             some = steps.observations[rng.integers(len(steps.observations), size=4 * _BATCH)]
             model.calibrate(torch.from_numpy(model.inputs.arranged(some)))
         if not model.trains:
-            return Trained.of(model, [])
+            return _judged(model, [])
 
-        tests = list(batches(held_out, _TESTED_BATCHES))
+        # The same runs for any encoder, so that two can be compared.
+        tests = list(batches(held_out, _TESTED_BATCHES, np.random.default_rng(0)))
         average = copy.deepcopy(model.to(device)).eval()
         optimiser, least, worse = tensors.Adam(model.trainable(), _RATE), math.inf, 0
-        for update, batch in enumerate(batches(~held_out, updates), 1):
-            with blamed("objective", settings.objective):
+        for update, batch in enumerate(batches(~held_out, updates, rng), 1):
+            with blamed("objective", settings.objective_name):
                 optimiser.minimise(torch.stack(list(model(batch).values())).sum())
             _follow(average, model, 1 / min(update, _MEMORY))
             if update % _TEST_EVERY == 0 or update == updates:
-                now = Trained.of(average, tests)
+                now = _judged(average, tests)
                 least = min(least, now.loss)
                 if now.loss <= least + _SLACK:
                     kept, worse = now, 0
@@ -112,3 +93,10 @@ def _follow(average: nn.Module, model: nn.Module, rate: float) -> None:
             mean.lerp_(weight, rate)
         for own, buffer in zip(average.buffers(), model.buffers(), strict=True):
             own.copy_(buffer)
+
+
+def encode_all(context: Context, frozen: FrozenEncoder, kept: np.ndarray) -> np.ndarray:
+    """The codes of many observations, on the fit's device."""
+    with tensors.session(context):
+        module = copy.deepcopy(frozen).module.to(context.device)
+        return encode(module, frozen.name, frozen.inputs, kept, frozen.width, context.device)

@@ -1,6 +1,6 @@
 """The learned decoders of musik-online in format 2, which act as they did when they were saved."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, make_dataclass
 from functools import cached_property
 from typing import Any
 
@@ -88,3 +88,12 @@ class Relearned:
     stray: float
     gliding: float
     loss: float
+
+
+# Fits of format 3. No trial resumes from one, so their fields need no types.
+for _name, _fields in {
+    "reading": "steps entries seed row_bytes loss gliding",
+    "refit": "decoder states parents loss",
+}.items():
+    _optional = [(field, Any, None) for field in _fields.split()]
+    record(_name)(make_dataclass(f"Stored{_name.title()}", _optional, frozen=True, eq=False))

@@ -9,12 +9,12 @@ from functools import cached_property
 
 import numpy as np
 
-from musik.algorithms.online.encoder.clusters import leader_clusters, squared_distances
 from musik.envs.spaces import Spaces
-from musik.learning.representation.features import Features, pseudorandom
+from musik.learning.representation.features import Features
+from musik.learning.representation.frozen import FrozenEncoder
+from musik.learning.states.clustering import CHUNK, leader_clusters, squared_distances
+from musik.learning.states.projection import Standardiser
 from musik.records import record
-
-CHUNK = 4096  # Rows that are decoded at a time, to bound memory.
 
 
 def fingerprints(observations: np.ndarray) -> np.ndarray:
@@ -68,31 +68,6 @@ class Exact:
         return Exact(np.append(self.entries, entries))
 
 
-@record("standardiser")
-@dataclass(frozen=True, eq=False)
-class Standardiser:
-    """Keeps the ``columns`` that vary, scales them, and adds random rectified ``units`` of them."""
-
-    columns: np.ndarray
-    centre: np.ndarray
-    scale: np.ndarray
-    units: int
-
-    @cached_property
-    def _weights(self) -> np.ndarray:
-        return (
-            pseudorandom(len(self.columns) + 1, self.units) / np.float32(len(self.columns)) ** 0.5
-        )
-
-    def __call__(self, views: np.ndarray) -> np.ndarray:
-        rows = views.take(self.columns, axis=1)
-        rows -= self.centre
-        rows *= self.scale
-        if not self.units:
-            return rows
-        return np.hstack([rows, np.maximum(rows @ self._weights[1:] + self._weights[0], 0)])
-
-
 @record("nearest-centre")
 @dataclass(frozen=True, eq=False)
 class NearestCentre:
@@ -105,6 +80,7 @@ class NearestCentre:
         reach: A code whose squared distance from every entry is larger is in no known state.
         clustered: Observations recur up to noise, so such a code is the first of a new state.
         guesses: It gives such a code its nearest state, as a policy that must act should.
+        encoder: Gives the features, in place of the fixed ones.
     """
 
     spaces: Spaces
@@ -116,14 +92,15 @@ class NearestCentre:
     reach: float = 1.0
     clustered: bool = False
     guesses: bool = False
+    encoder: FrozenEncoder | None = None
 
     @property
     def size(self) -> int:
         return len(self.entries) + 1
 
     @property
-    def view(self) -> Features:
-        return Features(self.spaces, self.resolution)
+    def view(self) -> Features | FrozenEncoder:
+        return self.encoder or Features(self.spaces, self.resolution)
 
     def codes(self, views: np.ndarray) -> np.ndarray:
         """``[n, code]``."""

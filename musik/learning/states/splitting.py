@@ -6,9 +6,10 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.special import xlogy
 
-from musik.algorithms.online.encoder.ridge import Ridge
-from musik.algorithms.online.states.kinematics import Contingency, Kinematics
-from musik.algorithms.online.states.steps import groups
+from musik.learning.states.evidence import Contingency
+from musik.learning.states.kinematics import Kinematics
+from musik.learning.states.projection import Ridge
+from musik.learning.states.steps import groups
 
 _LEAST_ROWS = 4  # Two on each side.
 _CELLS = 48  # The commonest answers to a question that a direction is sought from.
@@ -20,9 +21,9 @@ _GAP = 3.2
 
 
 def _first_guess(rows: np.ndarray, own: csr_array, table: Contingency) -> np.ndarray | None:
-    """The first canonical variate between the cells and the observations.
+    """A score for each row that depends only on its cell, by canonical correlation analysis.
 
-    It gives each row its cell's score, with the scores that the observations predict best.
+    Of all ways to score the cells, it is the one that a linear function of ``rows`` predicts best.
     """
     sizes = np.bincount(table.cell)
     cells = np.flatnonzero((sizes > 1) & (np.bincount(table.stratum)[table.stratum] > 1))
@@ -103,12 +104,11 @@ class Splitter(NamedTuple):
         own.data += mean @ mean - along[one] - along[other]
         features -= mean
         tables = ways.tables(rows)
-        hints = [*tables, ways.starts(rows)]
-        sides = _proposals(features, own, hints)
+        sides = _proposals(features, own, tables)
         if self.codes.shape[1]:
             codes = self.codes[rows] - self.codes[rows].mean(axis=0)
             own.data = np.einsum("ij,ij->i", codes[one], codes[other])
-            sides += _proposals(codes, own, hints)
+            sides += _proposals(codes, own, tables)
         distinct = {(side ^ side[0]).tobytes(): side for side in sides}.values()
         found = [(ways.evidence(rows, side, tables), side) for side in distinct]
         return max(found, key=lambda each: each[0], default=(-np.inf, rows < 0))

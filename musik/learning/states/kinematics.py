@@ -4,12 +4,10 @@ Observations are in one state if they are reached in the same ways and lead on i
 A way in is the state and action before. A way out is the action's reward and the state after.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
-from musik.algorithms.online.states.steps import STOP, Steps, combine, numbered
-from musik.learning.evidence import levels, log_bayes_factor
+from musik.learning.states.evidence import Contingency, Question, levels
+from musik.learning.states.steps import STOP, Steps, combine, numbered
 
 _REWARD_BINS = 4  # For rewards that take many values. More would leave rare moves too few in each.
 
@@ -19,23 +17,16 @@ def reward_levels(reward: np.ndarray) -> np.ndarray:
     return levels(reward, _REWARD_BINS)
 
 
-class Contingency(NamedTuple):
-    """Some rows of a set, by their ``places`` in it, sorted into cells that lie within strata."""
+def foresight(steps: Steps, tested: np.ndarray) -> float:
+    """What a state and action tell of the next state and the reward, in nats.
 
-    places: np.ndarray
-    cell: np.ndarray
-    stratum: np.ndarray
-
-    @classmethod
-    def of(cls, places: np.ndarray, answer: np.ndarray, stratum: np.ndarray) -> "Contingency":
-        """A cell for each ``answer``. No answer may be given in two strata."""
-        _, first, cell = np.unique(answer, return_index=True, return_inverse=True)
-        return cls(places, cell, numbered(stratum[first]))
-
-    def evidence(self, side: np.ndarray) -> float:
-        """That the cells of a stratum differ in how their rows fall on each ``side``."""
-        ones = np.bincount(self.cell, side[self.places])
-        return log_bayes_factor(ones, np.bincount(self.cell), self.stratum)
+    It is the mean over the ``tested`` steps, by the counts of the others.
+    """
+    outcome = numbered(combine(steps.next_state - STOP, reward_levels(steps.reward)))
+    pair = numbered(combine(steps.state, steps.action))
+    tries, seen = (np.bincount(x, ~tested)[x] for x in (pair, numbered(combine(pair, outcome))))
+    usual = np.bincount(outcome)[outcome] / len(steps)
+    return float(np.log((seen / usual + 1) / (tries + 1))[tested].mean())
 
 
 def _firsts(*columns: np.ndarray) -> np.ndarray:
@@ -66,34 +57,28 @@ class Kinematics:
         ]
         self._questions = []
         for stratum, way, applies in asked:
-            answer = numbered(combine(stratum, (way + 1) * applies))
             # An episode's steps share their distractors, so it gives an answer once in a state.
-            counted = applies & _firsts(steps.episode, steps.state, answer)
-            self._questions.append((answer, stratum, counted))
+            first = _firsts(
+                steps.episode, steps.state, numbered(combine(stratum, (way + 1) * applies))
+            )
+            self._questions.append((Question(stratum, way), applies & first))
 
     def tables(self, rows: np.ndarray) -> list[Contingency]:
         """Of the ways in and then the ways out, each over all layers and then layer by layer."""
-        tables = []
-        for answer, stratum, counted in self._questions:
-            places = np.flatnonzero(counted[rows])
-            tables.append(Contingency.of(places, answer[rows[places]], stratum[rows[places]]))
-        return tables
-
-    def starts(self, rows: np.ndarray) -> Contingency:
-        """Which ``rows`` begin an episode. That is a hint and no evidence: a clock shows it too."""
-        return Contingency.of(np.arange(len(rows)), self._entered[rows], np.zeros_like(rows))
+        return [question.where(rows).table(counted[rows]) for question, counted in self._questions]
 
     def _inverse(self, rows: np.ndarray, side: np.ndarray) -> float:
-        """Inverse kinematics: given the side that a move left, its action tells the side reached.
+        """Inverse kinematics: among moves that began on one side, does the action tell the end?
 
-        This finds two neighbours that were taken for one state. A distractor keeps its side from
-        step to step too, but does so whatever the action.
+        This finds two neighbours that were taken for one state. A distractor's side also depends
+        on its last one, but not on the action.
         """
         rows, side = np.sort(rows), side[rows.argsort()]
         stratum = np.append(False, np.diff(rows) == 1) * (1 + np.roll(side, 1))
-        answer = combine(stratum, (self._way_in[rows] + 1) * self._entered[rows])
-        places = np.flatnonzero(self._entered[rows] & _firsts(self._episode[rows], answer))
-        return Contingency.of(places, answer[places], stratum[places]).evidence(side)
+        asked = Question(stratum, (self._way_in[rows] + 1) * self._entered[rows])
+        return asked.table(self._entered[rows] & _firsts(self._episode[rows], *asked)).evidence(
+            side
+        )
 
     def evidence(self, rows: np.ndarray, side: np.ndarray, tables: list[Contingency]) -> float:
         """In nats, that the ``rows`` on each ``side`` are two states. Negative if they are one."""

@@ -4,9 +4,9 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
-from musik.algorithms.online.encoder.ridge import indicators
-from musik.algorithms.online.states.kinematics import Kinematics
-from musik.algorithms.online.states.steps import Steps, combine, groups
+from musik.learning.states.kinematics import Kinematics
+from musik.learning.states.projection import indicators
+from musik.learning.states.steps import Steps, combine, groups
 
 _OVERLAP = 0.3  # Of ways in (Bhattacharyya's). A bit that flips one step in 40 gives this much.
 _PAIRS = 2  # For each state, that are tested in one pass.

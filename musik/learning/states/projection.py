@@ -4,19 +4,47 @@ Steps of one episode share their distractors, so a step is always judged by a fi
 the labels of its own episode.
 """
 
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
 from scipy.sparse import csr_array
 
-from musik.algorithms.online.encoder.decoders import Standardiser
+from musik.learning.representation.features import pseudorandom
+from musik.records import record
 
 _RIDGE = 0.3  # The penalty, in rows for each feature. From 0.1 to 1 works.
 # A short vector is given random rectified units too, so that states need not be linearly separable.
 _UNITS, _SHORT = 256, 128
 _FAINT = 0.1  # No feature is scaled up as if it had under this share of the median variance.
 _LEAST_SIGNAL = 1e-4  # A direction along which states differ by less than this is dropped.
+
+
+@record("standardiser")
+@dataclass(frozen=True, eq=False)
+class Standardiser:
+    """Keeps the ``columns`` that vary, scales them, and adds random rectified ``units`` of them."""
+
+    columns: np.ndarray
+    centre: np.ndarray
+    scale: np.ndarray
+    units: int
+
+    @cached_property
+    def _weights(self) -> np.ndarray:
+        return (
+            pseudorandom(len(self.columns) + 1, self.units) / np.float32(len(self.columns)) ** 0.5
+        )
+
+    def __call__(self, views: np.ndarray) -> np.ndarray:
+        rows = views.take(self.columns, axis=1)
+        rows -= self.centre
+        rows *= self.scale
+        if not self.units:
+            return rows
+        return np.hstack([rows, np.maximum(rows @ self._weights[1:] + self._weights[0], 0)])
 
 
 def standardiser(views: np.ndarray) -> Standardiser:

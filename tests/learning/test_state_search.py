@@ -6,17 +6,17 @@ from gymnasium.spaces import Box, Discrete
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from musik.algorithms.online.diagnosis import lumped
-from musik.algorithms.online.encoder.ridge import Ridge
-from musik.algorithms.online.states.assignment import Candidates, recognised, smooth
-from musik.algorithms.online.states.kinematics import Kinematics
-from musik.algorithms.online.states.merging import merge
-from musik.algorithms.online.states.recurrence import noise_reach
-from musik.algorithms.online.states.refit import StateSettings, refit
-from musik.algorithms.online.states.steps import Steps, numbered
+from musik.algorithms.online.refit import StateSettings, refit
 from musik.envs.spaces import Spaces
 from musik.learning.batch import Batch, Context
 from musik.learning.representation.features import Features
+from musik.learning.states.assignment import Candidates, recognised, smooth
+from musik.learning.states.clustering import noise_reach
+from musik.learning.states.kinematics import Kinematics
+from musik.learning.states.markov import lumped, past_matters
+from musik.learning.states.merging import merge
+from musik.learning.states.projection import Ridge
+from musik.learning.states.steps import Steps, numbered
 
 HORIZON = 12
 MARGIN = StateSettings().margin
@@ -57,11 +57,10 @@ def learn(steps, views, fits=1, final=True, start=None, **options):
     """The last of some fits that start from one state, or from the states ``start``."""
     spaces = Spaces.of(Box(-9, 9, views.shape[1:]), Discrete(steps.action.max() + 1))
     context, last = Context(spaces, 1, np.random.default_rng(0)), None
-    batch = Batch(steps.action, obs=views.astype(np.float32))
     states = np.ones_like(steps.state) if start is None else start + 1
     for _ in range(fits):
         given = steps.relabelled(states), last, HORIZON, StateSettings(**options), final
-        states = (last := refit(context, batch, *given)).states
+        states = (last := refit(context, views.astype(np.float32), None, *given)).states
     return last
 
 
@@ -217,6 +216,17 @@ def test_lumped_states_are_told_from_moves_that_slip():
     assert not len(lumped(steps.relabelled(steps.state + 1)))
     two_as_one = numbered(np.where(steps.state == 4, 1, steps.state)) + 1
     assert list(lumped(steps.relabelled(two_as_one))) == [2]
+
+
+@pytest.mark.parametrize("coded", [True, False])
+def test_a_reward_that_hangs_on_the_first_observation_is_told_from_one_left_to_chance(coded):
+    steps = walk(np.full((3, 2), 2), 300)
+    cue, coin = np.random.default_rng(3).integers(2, size=(2, 300))[:, steps.episode]
+    steps = steps.relabelled(np.where(steps.layer == 0, cue, 2))
+    codes = (np.eye(3)[steps.state] + noise(steps, 3, 0.2)).astype(np.float32) if coded else None
+    for paid, expected in (cue, True), (coin, False):
+        steps.reward[:] = (steps.action == paid) & (steps.layer == HORIZON - 1)
+        assert past_matters(steps, codes) is expected
 
 
 @pytest.mark.parametrize("shape", [(56, 56, 3), (3, 56, 56), (56, 56)])

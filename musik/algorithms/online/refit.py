@@ -4,18 +4,19 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from musik.algorithms.online.encoder.clusters import leader_clusters
-from musik.algorithms.online.encoder.decoders import NearestCentre
-from musik.algorithms.online.encoder.ridge import Discriminant, Ridge, standardiser
-from musik.algorithms.online.states import recurrence
-from musik.algorithms.online.states.assignment import Candidates, Spread, recognised, smooth
-from musik.algorithms.online.states.kinematics import Kinematics
-from musik.algorithms.online.states.merging import merge
-from musik.algorithms.online.states.splitting import Splitter
-from musik.algorithms.online.states.steps import STOP, Steps, combine, commonest, groups, numbered
-from musik.learning.batch import Batch, Context
+from musik.algorithms.online.decoders import NearestCentre
+from musik.learning.batch import Context
+from musik.learning.representation.frozen import FrozenEncoder
+from musik.learning.states import clustering
+from musik.learning.states.assignment import Candidates, Spread, recognised, smooth
+from musik.learning.states.clustering import leader_clusters
+from musik.learning.states.kinematics import Kinematics, foresight
+from musik.learning.states.merging import merge
+from musik.learning.states.projection import Discriminant, Ridge, standardiser
+from musik.learning.states.splitting import Splitter
+from musik.learning.states.steps import STOP, Steps, combine, commonest, groups, numbered
 from musik.records import record
-from musik.settings import setting
+from musik.settings import Range, setting
 
 # A fit learns from a sample of at most this many feature values and steps, which bounds its time.
 _SAMPLE_VALUES, _SAMPLE_STEPS = 12_000_000, 30_000
@@ -27,6 +28,7 @@ _TENTATIVE_MARGIN, _FINAL_MARGIN = 1.0, 4.0
 _RETEST_GROWTH = 0.2  # A state is searched for a split about once each time it grows by this much.
 # The least chance of some move into a tentative state. One try of one is enough, or two of three.
 _STEERABLE = 0.45
+_HELD_OUT = 8  # One episode in this many.
 
 
 @dataclass(frozen=True)
@@ -35,30 +37,48 @@ class StateSettings:
 
     max_states: int = setting(1024, "Most states that are learned", low=2, high=10**5)
     resolution: int = setting(1400, "Most values kept of an observation", low=16, high=10**4)
-    margin: float = setting(8.0, "Nats of evidence that a split needs", low=1, high=10**6)
+    margin: float = setting(
+        8.0,
+        "Nats of evidence that a split needs",
+        low=1,
+        high=10**6,
+        tune=Range(4.0, 16.0, log=True),
+    )
     clustering: bool = setting(True, "Start from clusters where observations recur up to noise")
     smoothing: bool = setting(True, "Let the states on either side of a step correct its own")
     tentative: bool = setting(True, "Explore as if splits with weak evidence were true")
 
 
-@record("refit")
+@record("states-fit")
 @dataclass(frozen=True, eq=False)
 class Refit:
     """A new decoder, and the state of each step under it.
 
     Attributes:
         parents: For each state, the one that it is part of if tentative splits are undone.
-        loss: The share of the steps whose moves overruled their observations.
+        blurred: The share of held-out steps whose codes could be in either of two states.
+        foresight: What the states tell of a held-out step's outcome, in nats.
     """
 
     decoder: NearestCentre
     states: np.ndarray
     parents: np.ndarray
-    loss: float
+    blurred: float
+    foresight: float
+
+    @property
+    def loss(self) -> float:
+        """For the table of fits."""
+        return self.blurred
 
     def settled(self, states: np.ndarray) -> np.ndarray:
         """``states`` with the tentative splits undone. Those found since stay as they are."""
         return np.append(self.parents, np.arange(len(self.parents), states.max() + 1))[states]
+
+
+def held_out(steps: Steps) -> np.ndarray:
+    """Marks the steps that no network is trained on."""
+    return steps.episode % _HELD_OUT == 0
 
 
 def _sample(steps: Steps, size: int, rng: np.random.Generator) -> np.ndarray:
@@ -75,7 +95,10 @@ def _sample(steps: Steps, size: int, rng: np.random.Generator) -> np.ndarray:
 
 
 def _due(steps: Steps, known: int, rng: np.random.Generator) -> np.ndarray:
-    """Marks steps whose state is to be searched. Those from place ``known`` on are new."""
+    """Marks the steps of the states to try to split: each by a chance in step with its growth.
+
+    The steps from place ``known`` on came since the last fit.
+    """
     sizes = np.bincount(steps.state)
     new = np.bincount(steps.state[known:], minlength=len(sizes))
     return (rng.random(len(sizes)) * _RETEST_GROWTH * sizes < new)[steps.state]
@@ -107,8 +130,8 @@ class _StateSearch:
 
     def assign(
         self, steps: Steps, codes: np.ndarray, centres: np.ndarray, spread: Spread
-    ) -> tuple[np.ndarray, np.ndarray, float]:
-        """Each step's state, the centres of new clusters, and the share that smoothing changed.
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Each step's state, and the centres of new clusters.
 
         ``steps`` hold the states to start from, or −1.
         """
@@ -118,12 +141,11 @@ class _StateSearch:
             steps = steps.relabelled(np.where(steps.state < 0, nearest, steps.state))
             scores = near.log_likelihoods(spread.variance, codes.shape[1])
             labels = smooth(steps, near.states, scores, self.horizon)
-        changed = np.mean(labels != nearest)
         far = np.flatnonzero(near.distances[:, 0] > spread.reach)
         room = (self.settings.max_states - len(centres)) * self.clustered
         new, founded = leader_clusters(codes[far], spread.reach, room)
         labels[far[founded >= 0]] = len(centres) + founded[founded >= 0]
-        return labels, new, float(changed)
+        return labels, new
 
     def states(
         self, labels: np.ndarray, due: np.ndarray, weak: float
@@ -154,7 +176,10 @@ class _StateSearch:
         return settled, self._steerable(settled, labels)
 
     def _steerable(self, settled: np.ndarray, labels: np.ndarray) -> np.ndarray:
-        """Undo the tentative states that no state and action leads to reliably."""
+        """``labels``, with a tentative state kept only if some move enters it more often than not.
+
+        Exploration could not aim for any other, so its steps go back to their ``settled`` state.
+        """
         moved = np.flatnonzero((self.steps.layer > 0) & (labels != np.roll(labels, 1)))
         pair = combine(labels, self.steps.action)
         move = numbered(combine(pair[moved - 1], labels[moved]))
@@ -168,29 +193,30 @@ class _StateSearch:
 
 def refit(
     context: Context,
-    batch: Batch,
+    seen: np.ndarray,
+    encoder: FrozenEncoder | None,
     steps: Steps,
     last: Refit | None,
     horizon: int,
     settings: StateSettings,
     final: bool,
 ) -> Refit:
-    """Learn the states again, starting from those of ``steps``, whose features are in ``batch``."""
+    """Learn the states again, starting from those of ``steps``, which ``encoder`` has ``seen``."""
     steps = steps.relabelled(last.settled(steps.state)) if last else steps
-    size = min(_SAMPLE_VALUES // batch.obs.shape[1], _SAMPLE_STEPS)
+    size = min(_SAMPLE_VALUES // seen.shape[1], _SAMPLE_STEPS)
     chosen = _sample(steps, size * _FINAL_SAMPLE if final else size, context.rng)
     due = _due(steps, len(last.states) if last and not final else 0, context.rng)
     if last:  # A state that had a tentative split is always searched again.
         due |= np.isin(steps.state, np.flatnonzero(np.bincount(last.parents) > 1))
-    sample, views = steps.where(chosen), batch.obs[chosen]
+    sample, views = steps.where(chosen), seen[chosen]
     standardise = standardiser(views)
     features, labels = standardise(views), numbered(sample.state)
 
     # Where observations recur up to noise, their clusters are a finer start.
     plain = features[:, : len(standardise.columns)]
-    noise = recurrence.noise_reach(plain, sample) if settings.clustering else None
+    noise = clustering.noise_reach(plain, sample) if settings.clustering else None
     if noise:
-        labels = recurrence.separate(labels, plain, noise, settings.max_states)
+        labels = clustering.separate(labels, plain, noise, settings.max_states)
 
     search = _StateSearch(sample, Ridge(features, sample.episode), bool(noise), horizon, settings)
     weak = _FINAL_MARGIN if final else _TENTATIVE_MARGIN
@@ -211,11 +237,21 @@ def refit(
         spread.reach,
         clustered=bool(noise),
         guesses=not noise,
+        encoder=encoder,
     )
-    codes, start = decoder.codes(batch.obs), np.full(len(steps), -1)
+    codes, start = decoder.codes(seen), np.full(len(steps), -1)
     codes[chosen], start[chosen] = fit.codes, labels
     order, states = steps.episode.argsort(kind="stable"), np.empty(len(steps), np.int32)
     ordered = replace(steps, state=start).where(order)
-    labels, new, changed = search.assign(ordered, codes[order], fit.centres, spread)
+    labels, new = search.assign(ordered, codes[order], fit.centres, spread)
     states[order] = labels + 1
-    return Refit(decoder.extended(new), states, parents, changed)
+    near = Candidates.of(codes, fit.centres)
+    read = steps.relabelled(near.states[:, 0])
+    blurred = near.unsure(spread.variance, codes.shape[1])[held_out(steps) if encoder else chosen]
+    return Refit(
+        decoder.extended(new),
+        states,
+        parents,
+        float(blurred.mean()),
+        foresight(read, held_out(steps)),
+    )

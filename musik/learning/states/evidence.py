@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import gammaln
 
-from musik.learning.batch import tally
+from musik.learning.states.steps import numbered
 
 
 def log_bayes_factor(ones: np.ndarray, sizes: np.ndarray, stratum: np.ndarray) -> float:
@@ -42,6 +42,20 @@ def levels(values: np.ndarray, bins: int) -> np.ndarray:
     return edges.searchsorted(values, "left") + edges.searchsorted(values, "right")
 
 
+class Contingency(NamedTuple):
+    """Some rows of a set, by their ``places`` in it: the cell of each, and each cell's stratum."""
+
+    places: np.ndarray
+    cell: np.ndarray
+    stratum: np.ndarray
+
+    def evidence(self, side: np.ndarray, among: np.ndarray | None = None) -> float:
+        """That a stratum's cells differ in how their rows, ``among`` some, fall on a ``side``."""
+        ones = np.bincount(self.cell, side[self.places])
+        sizes = np.bincount(self.cell, None if among is None else among[self.places])
+        return log_bayes_factor(ones, sizes, self.stratum)
+
+
 class Question(NamedTuple):
     """Each row's ``answer``, to be compared only with those of its ``stratum``."""
 
@@ -52,32 +66,17 @@ class Question(NamedTuple):
         """The same question, of some rows."""
         return Question(self.stratum[rows], self.answer[rows])
 
-    def cells(self) -> tuple[np.ndarray, np.ndarray]:
-        """The cell of each row, and the stratum of each cell."""
-        span = self.answer.max(initial=0) + 1
-        keys, cell = np.unique(self.stratum * span + self.answer, return_inverse=True)
-        return cell, keys // span
+    def table(self, counted: np.ndarray | None = None) -> Contingency:
+        """Of all rows, or of those that ``counted`` marks."""
+        places = np.arange(len(self.answer)) if counted is None else np.flatnonzero(counted)
+        stratum, answer = (column[places].astype(np.int64) for column in self)
+        span = answer.max(initial=0) + 1
+        keys, cell = np.unique(stratum * span + answer, return_inverse=True)
+        return Contingency(places, cell, numbered(keys // span))
 
 
-class Answers:
-    """For each question, the counts ``[state, cell]`` of rows that are in ``size`` states."""
-
-    def __init__(self, questions: Sequence[Question], states: np.ndarray, size: int) -> None:
-        cells = [question.cells() for question in questions]
-        self._tables = [
-            (tally((size, len(strata)), states, cell), strata) for cell, strata in cells
-        ]
-
-    def evidence(self, one: int, other: int | None = None) -> float:
-        """In nats, that state ``one`` differs from ``other``, or from the rest, in some answer."""
-        return max(
-            log_bayes_factor(
-                table[one], table.sum(0) if other is None else table[one] + table[other], strata
-            )
-            for table, strata in self._tables
-        )
-
-    def merge(self, kept: int, gone: int) -> None:
-        """Count the rows of state ``gone`` with those of ``kept``."""
-        for table, _ in self._tables:
-            table[kept], table[gone] = table[kept] + table[gone], 0
+def strongest(
+    tables: Sequence[Contingency], side: np.ndarray, among: np.ndarray | None = None
+) -> float:
+    """In nats, that the rows on a ``side`` differ from the others ``among`` some, in any answer."""
+    return max(table.evidence(side, among) for table in tables)

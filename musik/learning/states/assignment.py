@@ -3,12 +3,12 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import softmax
 
-from musik.algorithms.online.encoder.clusters import squared_distances
-from musik.algorithms.online.encoder.decoders import CHUNK
-from musik.algorithms.online.encoder.ridge import Discriminant
-from musik.algorithms.online.states.kinematics import reward_levels
-from musik.algorithms.online.states.steps import STOP, Steps, combine, count_rows
+from musik.learning.states.clustering import CHUNK, squared_distances
+from musik.learning.states.kinematics import reward_levels
+from musik.learning.states.projection import Discriminant
+from musik.learning.states.steps import STOP, Steps, combine, count_rows
 
 _CANDIDATES = 3  # A step's moves choose among this many nearest states.
 _TAILS = (
@@ -58,6 +58,10 @@ class Candidates(NamedTuple):
     def log_likelihoods(self, variance: float, axes: int) -> np.ndarray:
         """Up to a constant."""
         return -(_TAILS + axes) / 2 * np.log(_TAILS * variance + self.distances)
+
+    def unsure(self, variance: float, axes: int) -> np.ndarray:
+        """The chance that each code is not in its nearest state."""
+        return 1 - softmax(self.log_likelihoods(variance, axes), axis=1)[:, 0]
 
 
 def recognised(fit: Discriminant, labels: np.ndarray, episode: np.ndarray) -> np.ndarray:

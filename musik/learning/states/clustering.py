@@ -4,15 +4,40 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
-from musik.algorithms.online.encoder.clusters import leader_clusters, squared_distances
-from musik.algorithms.online.states.steps import Steps, groups
+from musik.learning.states.steps import Steps, groups
 
+CHUNK = 4096  # Rows whose distances are taken at a time, to bound memory.
 _ROWS = 1536  # That are compared in pairs. About as many states can be seen to recur.
 _RADII = 1.2 ** np.arange(1, 11)  # Squared, over the usual squared distance to a nearest neighbour.
 _TRANSITIVE = 0.9  # Clear clusters score over 0.97, and distractors under 0.5.
 _PLATEAU = 3  # Radii in a row that must give clear clusters. Bits that drift can fake one or two.
 _REPEATABLE = 0.2  # Moves that slip three ways agree one time in three.
 _ROUNDING = 1e-4  # Of a squared length, what float32 may lose in a distance.
+
+
+def squared_distances(rows: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """``[row, other]``."""
+    distances = rows @ (-2 * others.T)
+    distances += np.einsum("ij,ij->i", others, others)
+    distances += np.einsum("ij,ij->i", rows, rows)[:, None]
+    return np.maximum(distances, 0, out=distances)
+
+
+def leader_clusters(rows: np.ndarray, reach: float, most: int) -> tuple[np.ndarray, np.ndarray]:
+    """The first row left takes all rows within a squared distance of ``reach``, and so on.
+
+    Gives at most ``most`` centres, and each row's cluster, or −1 where there was no room for it.
+    """
+    centres: list[np.ndarray] = []
+    labels, left = np.full(len(rows), -1), np.arange(len(rows))
+    lengths = np.einsum("ij,ij->i", rows, rows)
+    while len(left) and len(centres) < most:
+        near = lengths[left] - 2 * (rows[left] @ rows[left[0]]) + lengths[left[0]] <= reach
+        near[0] = True
+        labels[left[near]] = len(centres)
+        centres.append(rows[left[near]].mean(axis=0))
+        left = left[~near]
+    return np.array(centres, np.float32).reshape(len(centres), rows.shape[1]), labels
 
 
 def noise_reach(rows: np.ndarray, steps: Steps) -> float | None:

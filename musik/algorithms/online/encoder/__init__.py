@@ -1,1 +1,0 @@
-"""From an observation to its state: fixed features, a linear map, and the nearest centre."""

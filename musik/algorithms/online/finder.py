@@ -1,0 +1,190 @@
+"""Which encoder the states are found through, and when it and they are fitted again."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from musik.algorithms.interface import Data, Fit, Lab
+from musik.algorithms.online.refit import Refit, held_out, refit
+from musik.algorithms.online.settings import OnlineSettings
+from musik.learning.batch import Batch, Context
+from musik.learning.representation.frozen import FrozenEncoder, Trained
+from musik.learning.representation.inputs import InputForm
+from musik.learning.states.markov import lumped, unexplained_reward
+from musik.learning.states.steps import STOP, Steps
+from musik.records import record
+
+# The data grow by the first share between fits of the states while those find new ones. After a
+# fit that finds none, the share is multiplied by the second.
+_LEAST_GROWTH, _BACK_OFF = 0.04, 1.3
+# Of the data between two fits of a network: while the states are in doubt, and while they are not.
+_TRAINING_GROWTH, _IDLE_GROWTH = 1.3, 2.0
+_FOR_PICTURES = "cnn", "pooled"
+_STALLED = 1.7  # The search has stalled if the data grew this much with no new state.
+_STEPS_PER_UPDATE, _UPDATES = 6, (20, 2000)  # A network's fit has these, within the limits.
+_FEWEST_STEPS = 1500  # Before this many, nothing shows that the fixed features fail.
+_BLURRED = 0.02  # They do if a larger share of held-out steps could be in either of two states.
+_UNEXPLAINED = 0.1  # Or if no new state turns up, with this share of rewards or steps unexplained.
+
+
+@record("encoded")
+@dataclass(frozen=True, eq=False)
+class Encoded:
+    """A network, and the code that it gives each step."""
+
+    trained: Trained
+    codes: np.ndarray
+    losses: dict[str, float]
+    loss: float
+
+
+def fit_network(
+    context: Context,
+    batch: Batch,
+    steps: Steps,
+    last: Trained | None,
+    horizon: int,
+    settings: OnlineSettings,
+) -> Encoded:
+    """Train on the observations of ``steps``, which are in ``batch``. Rare states weigh more."""
+    from musik.learning.representation import training
+    from musik.learning.representation.runs import Transitions
+
+    order, ends = steps.episode.argsort(kind="stable"), steps.next_state == STOP
+    following = np.empty(len(steps), np.int64)
+    following[order] = np.roll(order, -1)
+    following[ends] = len(steps) + np.arange(ends.sum())
+    seen = np.concatenate([batch.obs, batch.final_obs])
+    data = Transitions(seen, batch.action, batch.reward, batch.terminated, following)
+    chances = np.bincount(steps.state)[steps.state] ** -0.5
+    effort = (
+        min(settings.run_length, horizon),
+        int(np.clip(len(steps) / _STEPS_PER_UPDATE, *_UPDATES)),
+    )
+    trained = training.train(context, data, chances, held_out(steps), settings, *effort, last)
+    codes = training.encode_all(context, trained.encoder, batch.obs)
+    return Encoded(trained, codes, trained.losses, trained.loss)
+
+
+class StateFinder:
+    """Keeps what states are learned from, and learns them again whenever that has grown enough.
+
+    Attributes:
+        inputs: The form in which observations are kept, for as long as a network may be trained.
+        codes: Of every step, by the encoder in use. They are None once they took too much room.
+        last: The latest fit of the states.
+    """
+
+    def __init__(self, lab: Lab, settings: OnlineSettings) -> None:
+        self._lab, self._settings, inputs = lab, settings, InputForm(lab.spaces)
+        # The networks that may be trained, each with its latest fit.
+        self._networks: dict[str, Trained | None] = {}
+        if settings.encoder == "auto" and inputs.picture:
+            self._networks = dict.fromkeys(_FOR_PICTURES)
+        elif settings.names_network:
+            self._networks = {"mlp" if settings.encoder == "auto" else settings.encoder: None}
+        self.inputs = inputs if self._networks else None
+        self.codes: list[np.ndarray] | None = []
+        self.last: Refit | None = None
+        self._observations, self._trained_on = Data(), 0
+        self._growth, self._most_states, self._found_on = _LEAST_GROWTH, 0, 0
+
+    @property
+    def encoder(self) -> FrozenEncoder | None:
+        """The network that is in use, if one is."""
+        return self.last.decoder.encoder if self.last else None
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What ``encoder=auto`` chose."""
+        if not self.last or self._settings.encoder != "auto":
+            return ()
+        if not self.encoder:
+            return ("encoder=auto chose random, the fixed features",)
+        why = ": the fixed features failed on held-out steps" * (not self._settings.names_network)
+        return (f"encoder=auto chose {self.encoder.name}{why}",)
+
+    def predicts_badly(self, steps: Steps) -> bool:
+        """Whether held-out steps are in doubt between states, or much is left unexplained."""
+        assert self.last
+        return (
+            self.last.blurred > _BLURRED
+            or unexplained_reward(steps) > _UNEXPLAINED
+            or np.isin(steps.state, lumped(steps)).mean() > _UNEXPLAINED
+        )
+
+    def update(self, round_: int, data: Data, codes: np.ndarray, steps: Steps) -> Refit | None:
+        """Take in a round's ``data``, which make ``steps`` in all, and fit again if that is due."""
+        if self.codes is None:
+            return None
+        self.codes += [codes] * bool(len(codes))
+        self._observations += data if self.inputs else Data()
+        room = self._settings.kept_gib * 2**30 / len(steps)
+        full = self.codes[-1][0].nbytes >= room
+        crowded = bool(self.inputs and 2 * self.inputs.row_bytes >= room)  # A fit copies them.
+        final, fitted = full or not self._lab.remaining, len(self.last.states) if self.last else 0
+        if not (final or crowded or len(steps) >= (1 + self._growth) * fitted):
+            return None
+
+        # A new network takes over, but from the fixed features only if it predicts no worse.
+        rivals: list[tuple[np.ndarray, FrozenEncoder | None]] = []
+        if names := self._due(steps, final or crowded):
+            new = self._train(round_, steps, names)
+            rivals.append((new.codes, new.trained.encoder))
+        if not (rivals and (self.encoder or self._settings.names_network)):
+            rivals.append((np.concatenate(self.codes), self.encoder))
+        given = steps, self.last, self._lab.horizon, self._settings, final
+        fits = [
+            self._lab.fit(("encoder", 0, round_, *[1] * number), refit, *rival, *given)
+            for number, rival in enumerate(rivals)
+        ]
+        best = int(np.argmax([fit.foresight for fit in fits]))
+        self.last, self.codes = fits[best], None if full else [rivals[best][0]]
+        if final or crowded or not self._networks:
+            self.inputs, self._observations = None, Data()
+
+        # Between fits, clusters are added as they are met, but no state is split.
+        states = int(self.last.parents.max()) * (not self.last.decoder.clustered)
+        if states > self._most_states:
+            self._growth, self._most_states, self._found_on = _LEAST_GROWTH, states, len(steps)
+        else:
+            self._growth *= _BACK_OFF
+        self._growth = min(self._growth, self._settings.refit_growth - 1)
+        return self.last
+
+    def _due(self, steps: Steps, last_chance: bool) -> list[str]:
+        """The networks to train now: often while the states are in doubt, and else seldom or never.
+
+        Once one is in use, the others get a new chance only if it has stopped finding states.
+        """
+        last, grown, every = self.last, len(steps) / max(self._trained_on, 1), list(self._networks)
+        if not self.inputs or (self._settings.names_network and not self.encoder):
+            return every if self.inputs else []
+        own = [self.encoder.name] if self.encoder else []
+        ripe = (own or len(steps) >= _FEWEST_STEPS) and (grown >= _TRAINING_GROWTH or last_chance)
+        if last and ripe and not last.decoder.clustered:
+            if len(steps) >= _STALLED * self._found_on and self.predicts_badly(steps):
+                return every
+            if last.blurred > _BLURRED or last.parents.max() == 1:
+                return own if own and last.parents.max() > 1 else every
+        return own if grown >= _IDLE_GROWTH else []
+
+    def _train(self, round_: int, steps: Steps, names: list[str]) -> Encoded:
+        """Of these networks, the one that does best on held-out steps."""
+        data, horizon = (self._observations, steps), self._lab.horizon
+        fits = [
+            Fit(
+                ("network", 0, round_, number),
+                fit_network,
+                *data,
+                self._networks[name],
+                horizon,
+                replace(self._settings, encoder=name),
+            )
+            for number, name in enumerate(names)
+        ]
+        found = self._lab.fit_all(fits, heavy=True)
+        self._networks |= {name: each.trained for name, each in zip(names, found, strict=True)}
+        self._networks = self._networks if found[0].losses else {}  # There is nothing to train.
+        self._trained_on = len(steps)
+        return min(found, key=lambda each: each.loss)
