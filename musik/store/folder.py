@@ -70,9 +70,9 @@ def table_file(
     metadata |= {_TRACE: json.dumps(trace)} if trace else {}
     table = pa.Table.from_pylist(list(rows), SCHEMAS[name].with_metadata(metadata))
     file = pa.BufferOutputStream()
-    pq.write_table(
-        table, file, compression="zstd", write_statistics=False, write_page_checksum=True
-    )
+    # Packing a lone row makes its file larger, and more than twice as slow to read.
+    packing = {"compression": "zstd" if len(rows) > 1 else "none", "use_dictionary": len(rows) > 1}
+    pq.write_table(table, file, write_statistics=False, write_page_checksum=True, **packing)
     return {f"{name}/{stem}.parquet": file.getvalue().to_pybytes()}
 
 

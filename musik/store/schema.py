@@ -1,5 +1,6 @@
 """The columns of a store."""
 
+import functools
 from dataclasses import asdict
 from typing import Any
 
@@ -104,15 +105,20 @@ def schema_of(name: str, columns: list[str] | None) -> pa.Schema:
     return SCHEMAS[name] if columns is None else pa.schema(map(SCHEMAS[name].field, columns))
 
 
+@functools.lru_cache(maxsize=256)
+def _filler(name: str, column: str, rows: int) -> pa.Array:
+    if column not in _ADDED_LATER.get(name, ()):
+        raise KeyError(column)
+    return pa.repeat(pa.scalar(_FORMERLY.get(column), SCHEMAS[name].field(column).type), rows)
+
+
 def migrate(name: str, table: pa.Table, schema: pa.Schema) -> pa.Table:
     """A file of the table ``name``, from any format, in today's ``schema``."""
     if table.schema.equals(schema):
         return table
-    for column in _ADDED_LATER.get(name, ()):
-        if column in schema.names and column not in table.schema.names:
-            value = pa.scalar(_FORMERLY.get(column), schema.field(column).type)
-            table = table.append_column(column, pa.repeat(value, len(table)))
-    return table.select(schema.names).cast(schema)
+    own, rows = dict(zip(table.column_names, table.columns, strict=True)), len(table)
+    columns = [own[key] if key in own else _filler(name, key, rows) for key in schema.names]
+    return pa.Table.from_arrays(columns, schema=schema)
 
 
 def env_args(config: dict[str, Any]) -> dict[str, Any]:
