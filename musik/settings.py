@@ -192,6 +192,22 @@ def _parse(field: "dataclasses.Field[Any]", value: object) -> object:
     return parsing.choice(key, text, field.metadata["choices"])
 
 
+def parsed(settings: Any, key: str, value: object) -> Any:
+    """One value for ``key``, checked."""
+    return _parse(_fields(settings)[key], value)
+
+
+def is_count(settings: Any, key: str) -> bool:
+    """Whether ``key`` is declared to take only whole numbers."""
+    field = _fields(settings)[key]
+    return isinstance(_default(field), int) and field.metadata["low"] > -math.inf
+
+
+def is_part(settings: Any, key: str) -> bool:
+    """Whether ``key`` names a network, which may be the user's."""
+    return _fields(settings)[key].metadata["importable"]
+
+
 def swept(settings: Any, key: str, given: list[Any] | tuple[Any, ...]) -> list[Any]:
     """The values, checked, that a sweep gives to ``key``.
 

@@ -9,7 +9,7 @@ import sys
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from musik import parsing, redaction, signals
+from musik import parsing, signals
 from musik.backends.isolation.isolate import SERVERS
 from musik.cli.figure import figure
 from musik.cli.flags import parser_for
@@ -34,32 +34,19 @@ def _run(**options: Any) -> int:
 @signals.stoppable()
 def _sweep(spec: str | None, dry_run: bool, **options: Any) -> int:
     """Run horizons × seeds × budgets × algorithms × hyperparameter values."""
+    from musik.cli.dry_run import listing
     from musik.sweep import api
 
     checked = api.sweep_spec(spec, options, *["out"] * (not dry_run))
     if dry_run:
         with stdout_kept_clear():
             trials, done = api.dry_run(checked)
-        written = {key.rpartition(".")[2] for case in checked.cases for key in case.overrides}
-        several_envs = len({(trial.source.name, trial.source.args) for trial in trials}) > 1
-        for trial in trials:
-            facts = f"horizon={trial.horizon} seed={trial.seed} episodes={trial.episodes}"
-            facts += f" steps={trial.steps}" * bool(trial.steps)
-            own = redaction.redact(vars(trial.settings))
-            named = {key for each in written for key in parsing.matching(each, own)}
-            changed = "".join(f" {key}={value}" for key, value in own.items() if key in named)
-            if several_envs:
-                facts += (
-                    f" env={trial.source.name} {redaction.scrub(trial.source.args, trial.secrets)}"
-                )
-            print(f"{trial.id}  {facts}{changed}{'  (done)' * (trial.id in done)}")
-        total, finished = sum(t.episodes for t in trials), sum(t.id in done for t in trials)
-        searches = all(case.search for case in checked.cases)
-        what = "searches, whose first budgets are" if searches else "trials,"
-        print(f"{len(trials):,} {what} {total:,} episodes in all; {finished:,} already done")
+        print(*listing(checked, trials, done), sep="\n")
         return 0
     with stdout_kept_clear():
         agenda, _ = api.run(checked)
+    for tuner in agenda.tuners.values():
+        print(f"{tuner.title}: {tuner.outcome()}")
     failed, folder = len(agenda.failed), checked.execution.out_as_given
     print(f"{len(agenda.done) - failed:,} trials done, {failed:,} failed, in {folder}")
     return 1 if agenda.failed else 0

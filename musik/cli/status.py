@@ -12,6 +12,7 @@ from tqdm import tqdm
 from musik.store import policies, running
 from musik.store.folder import Store
 from musik.store.schema import Row
+from musik.store.searches import TUNE
 from musik.sweep.progress import summary
 
 _LISTED = 20
@@ -98,7 +99,7 @@ def _text(store: Store, stored: _Rows, in_use: bool) -> str:
     problems += [f"{file} is damaged; run the sweep again to redo it" for file in damaged]
     expected = {*(store.read_json("run.json") or {}).values()}
     expected |= planned if plan.get("policies") else set()
-    problems += stored.lost_policies([row["trial_id"] for row in ok], expected)
+    problems += stored.lost_policies([x["trial_id"] for x in ok if x["stage"] != TUNE], expected)
     return "\n".join(lines + _first(problems))
 
 

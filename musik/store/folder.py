@@ -33,6 +33,8 @@ _LABELS, _TRACE = ("problem_version", "algorithm_version"), "musik-trace"
 # Parquet readers take a folder's columns from its first file, and older files lack some.
 _COLUMNS = "0-columns"
 _ALWAYS_WRITTEN = ("store.json", "plan.json", "progress.json", VERSIONS, ".lock", ".lease")
+_STATUS = ["trial_id", "status", "solved", "search", "stage", "config", "mean_return"]
+_STATUS += ["score", "area"]
 _NAMED = 5  # Files that one message lists.
 _MERGED = 64  # Files at a time. Thousands of one-row tables are slow to hold.
 _READERS = min(os.cpu_count() or 1, 4)
@@ -40,14 +42,15 @@ log = logging.getLogger("musik")
 
 
 class Status(NamedTuple):
-    """What the driver needs to know of a stored trial."""
+    """What the driver needs to know of a stored trial. In a search for settings, its row too."""
 
     ok: bool
     solved: bool | None
+    searched: Row | None = None
 
     @classmethod
     def of(cls, row: Row) -> "Status":
-        return cls(row["status"] == "ok", row["solved"])
+        return cls(row["status"] == "ok", row["solved"], row if row["search"] else None)
 
 
 def _for_pandas(name: str) -> str:
@@ -308,7 +311,7 @@ class Store:
                 if table is None:
                     damaged.append(file)
                 elif name == "trials":
-                    rows = table.select(["trial_id", "status", "solved"]).to_pylist()
+                    rows = table.select(_STATUS).to_pylist()
                     statuses |= {row["trial_id"]: Status.of(row) for row in rows}
         own = [file for file in damaged if ownership.is_trial_id(file.stem)]
         if repair and (others := [f for f in damaged if f not in own or f.is_symlink()]):

@@ -23,6 +23,8 @@ _DIGITS = 12  # Means that differ only by rounding are a tie.
 
 Merit = tuple[float, ...]
 """A candidate's score and then what breaks a tie, each with the sign that makes larger better."""
+WHOLE = 2
+"""How the :func:`standing` of a candidate that ran every seed begins. Only such a one can win."""
 WORST: Merit = (-math.inf,) * 3
 
 
@@ -43,6 +45,11 @@ class Entry(NamedTuple):
     values: dict[str, Any]
     criterion: str
     seeds: list[int]
+
+
+def entry_of(row: Row) -> Entry:
+    """That of a search's stored trial."""
+    return Entry(**json.loads(row["config"])["tuning"])
 
 
 def columns(entry: Entry | None, row: Row, curve: Sequence[Row]) -> Row:
@@ -79,7 +86,7 @@ def merit(rows: Sequence[Mapping[str, Any]], criterion: str) -> Merit:
 def standing(rows: Sequence[Mapping[str, Any]], criterion: str, seeds: int) -> tuple[int, Merit]:
     """Larger is better. Seeds differ, so one that ran them all is above any that was dropped."""
     own = merit(rows, criterion)
-    return 0 if own == WORST else 1 + (len(rows) == seeds), own
+    return 0 if own == WORST else WHOLE if len(rows) == seeds else 1, own
 
 
 def _search(rows: Iterable[Row]) -> list[Row]:
@@ -90,7 +97,7 @@ def _search(rows: Iterable[Row]) -> list[Row]:
             tuned.setdefault(int(row["candidate"]), []).append(row)
         else:
             reported.add(int(row["candidate"]))
-    entries = {n: Entry(**json.loads(own[0]["config"])["tuning"]) for n, own in tuned.items()}
+    entries = {n: entry_of(own[0]) for n, own in tuned.items()}
     places = {n: standing(tuned[n], e.criterion, len(e.seeds)) for n, e in sorted(entries.items())}
     order = sorted(places, key=places.__getitem__, reverse=True)  # Of equals, the earlier.
     # A search that was extended has reported on several, of which the latest is the best.
@@ -105,7 +112,7 @@ def _search(rows: Iterable[Row]) -> list[Row]:
             | {"seeds": len(own), "failed": failed}
             | {"dropped": not failed and len(own) < len(entry.seeds)}
             | {"rank": 1 + sum(other > place for other in places.values())}
-            | {"chosen": number == chosen and place[0] == 2}
+            | {"chosen": number == chosen and place[0] == WHOLE}
         )
     return found
 

@@ -1,12 +1,16 @@
-"""Which trial comes next: the rest of a grid, or the next budget of each search."""
+"""Which trial comes next: the rest of a grid, or the next ones of each search."""
 
+import collections
 import math
 from collections import deque
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 
 from musik.store.folder import Status
+from musik.store.schema import Row
+from musik.store.searches import TUNE, entry_of
 from musik.sweep.spec import Spec
 from musik.sweep.trial import MAX_MEMORY, Trial
+from musik.sweep.tuning.tuner import tuners
 
 
 def next_budget(
@@ -39,9 +43,15 @@ def cost(trial: Trial) -> int:
 class Agenda:
     """``waiting`` holds the trials that can start now, largest first so that cores finish together.
 
+    Each search adds its next trials at the end, so all of them go on side by side.
+
+    Args:
+        whole: Whether all that is wanted of a stored trial is there.
+
     Attributes:
         done: The ids, within this sweep, that have a result.
         failed: Those of them that failed.
+        tuners: The searches for settings, by id.
     """
 
     def __init__(
@@ -49,50 +59,91 @@ class Agenda:
         spec: Spec,
         trials: list[Trial],
         stored: Mapping[str, Status],
-        whole: Callable[[str], bool],
+        whole: Callable[[Trial], bool],
     ) -> None:
-        self._whole = whole
+        trials = sorted(trials, key=cost, reverse=True)
+        self.tuners, self._whole = tuners(trials), whole
+        final = self._recall(stored)
         self._stored = {
-            key: status for key, status in stored.items() if status.ok or spec.execution.skip_failed
+            key: status
+            for key, status in stored.items()
+            if status.ok or spec.execution.skip_failed or key in final
         }
-        self._searches: dict[str, tuple[int, dict[int, bool]]] = {}
+        self._unfinished: dict[str, int] = {}
+        self._budgets: dict[str, tuple[int, dict[int, bool]]] = {}
         self.waiting: deque[Trial] = deque()
         self.done: set[str] = set()
         self.failed: set[str] = set()
-        for trial in sorted(trials, key=cost, reverse=True):
-            self._searches[trial.id] = trial.episodes, {}
-            self._offer(trial)
+        self._offer(trial for trial in trials if trial.tuning is None)
+        self._offer(trial for tuner in self.tuners.values() for trial in tuner.due())
 
-    def _offer(self, trial: Trial) -> None:
-        if trial.id in self._stored and self._whole(trial.id):
-            self.record(trial, self._stored[trial.id])
-        else:
-            self.waiting.append(trial)
+    def _recall(self, stored: Mapping[str, Status]) -> set[str]:
+        """Give each tuner its stored candidates. Returns the ids that are never tried again.
 
-    def record(self, trial: Trial, status: Status) -> None:
-        """Note a result. A failure ends its search, since it says nothing about the budget."""
+        That a candidate fails is a result, on which later ones were drawn. If all have failed, the
+        cause is more likely something else, which may have been mended since.
+        """
+        rows = collections.defaultdict[str, dict[str, Row]](dict)
+        for key, status in stored.items():
+            if status.searched and status.searched["stage"] == TUNE:
+                rows[status.searched["search"]][key] = status.searched
+        final: set[str] = set()
+        for name, tuner in self.tuners.items():
+            tuner.recall([entry_of(row) for row in rows[name].values()])
+            if any(stored[key].ok for key in rows[name]):
+                final |= rows[name].keys()
+        return final
+
+    def _offer(self, trials: Iterable[Trial]) -> None:
+        offered = deque(trials)
+        while offered:
+            trial = offered.popleft()
+            if trial.id in self._stored and self._whole(trial):
+                offered += self._following(trial, self._stored[trial.id])
+            else:
+                self._unfinished[trial.id] = cost(trial)
+                self.waiting.append(trial)
+
+    def _following(self, trial: Trial, status: Status) -> list[Trial]:
+        """Note a result, and give the trials that it leads to.
+
+        A failure ends a search for a budget, since it says nothing about the budget.
+        """
         self.done.add(trial.id)
-        first, tried = self._searches.pop(trial.id)
         if not status.ok:
             self.failed.add(trial.id)
-        elif search := trial.search:
+        if status.searched:
+            (tuner := self.tuners[status.searched["search"]]).record(trial, status.searched)
+            return tuner.due()
+        first, tried = self._budgets.pop(trial.id, (trial.episodes, {}))
+        if status.ok and (search := trial.search):
             tried[trial.episodes] = bool(status.solved)
             budget = next_budget(
                 tried, first, trial.least_budget(), search.max_episodes, search.tolerance
             )
-            if (
-                budget is not None
-                and (following := trial.with_budget(budget)).memory() <= MAX_MEMORY
-            ):
-                self._searches[following.id] = first, tried
-                self._offer(following)
+            if budget is not None and (other := trial.with_budget(budget)).memory() <= MAX_MEMORY:
+                self._budgets[other.id] = first, tried
+                return [other]
+        return []
+
+    def record(self, trial: Trial, status: Status) -> bool:
+        """Note the result of a trial that was waiting. Returns whether there are new ones."""
+        del self._unfinished[trial.id]
+        self._offer(following := self._following(trial, status))
+        return bool(following)
 
     @property
     def unfinished(self) -> list[str]:
         """The ids of the trials that are waiting or running."""
-        return list(self._searches)
+        return list(self._unfinished)
 
     @property
     def size(self) -> int:
-        """The number of trials known so far. A search adds to it as it goes."""
-        return len(self.done) + len(self._searches)
+        """The most trials that it can take. A search for a budget adds to it as it goes."""
+        return len(self.done) + len(self._unfinished) + sum(t.to_come for t in self.tuners.values())
+
+    @property
+    def work_left(self) -> int:
+        """The :func:`cost` of those that have no result."""
+        later = (tuner.to_come * cost(tuner.pattern) for tuner in self.tuners.values())
+        return sum(self._unfinished.values()) + sum(later)

@@ -9,6 +9,7 @@ from musik import parsing
 from musik.errors import InputError
 from musik.options import declared
 from musik.sweep.options import OPTIONS, Execution
+from musik.sweep.tuning import request
 
 log = logging.getLogger("musik")
 
@@ -24,7 +25,8 @@ _TABLES: dict[str, Callable[[str, str], Any]] = {
 
 
 class Written(NamedTuple):
-    """A case's keys, merged but not checked. A key within ``set`` is called ``set.KEY`` here.
+    """A case's keys, merged but not checked. A key within ``set`` is called ``set.KEY`` here,
+    and one within the space of ``tune`` is ``tune.KEY``.
 
     Attributes:
         owners: For each key that must act in some trial, the label of the case that has it; or ''
@@ -75,6 +77,8 @@ def _layer(layer: Mapping[str, Any]) -> dict[str, Any]:
         if parsing.is_too_deep(own[key]):
             raise InputError(f"{key}: it nests more than {parsing.MAX_DEPTH} deep")
     own = {key: _flat(v) if key == "set" else v for key, v in own.items() if v is not None}
+    if "tune" in own:
+        own["tune"] = request.table(own["tune"])
     if "env" in own and "envs" in own:
         raise InputError("env and envs are both given; give one")
     if both := own.get("env_args", {}).keys() & own.get("vary_env_args", {}).keys():
@@ -82,11 +86,26 @@ def _layer(layer: Mapping[str, Any]) -> dict[str, Any]:
     return own
 
 
+def _without(table: Mapping[str, Any], later: Mapping[str, Any]) -> dict[str, Any]:
+    keys = set(map(parsing.fold, later))
+    return {key: value for key, value in table.items() if parsing.fold(key) not in keys}
+
+
+def _space(values: Mapping[str, Any]) -> dict[str, Any]:
+    return values.get("tune", {}).get("space", {})
+
+
 def merge(*layers: Mapping[str, Any]) -> dict[str, Any]:
-    """Later layers override earlier ones; within ``set`` and the environment's arguments, key by
-    key. ``env`` and ``envs`` override each other, as do a fixed and a varied argument."""
+    """Later layers override earlier ones; within ``set``, ``tune`` and the environment's arguments,
+    key by key. ``env`` and ``envs`` override each other, as do a fixed and a varied argument, and a
+    fixed and a searched setting."""
     merged: dict[str, Any] = {}
     for layer in map(_layer, layers):
+        if "set" in merged:
+            merged["set"] = _without(merged["set"], _space(layer))
+        if "tune" in merged:
+            space = _without(_space(merged), layer.get("set", {})) | _space(layer)
+            layer["tune"] = merged["tune"] | layer.get("tune", {}) | {"space": space}
         for key, value in layer.items():
             rival = merged.pop(_RIVALS.get(key, ""), None)
             if key in _TABLES and rival:
@@ -98,8 +117,9 @@ def merge(*layers: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def keys_of(merged: Mapping[str, Any]) -> set[str]:
-    """Its keys, with those of ``set`` as ``set.KEY``."""
-    return {*merged, *(f"set.{key}" for key in merged.get("set", {}))}
+    """Its keys, with those of ``set`` and of a space, as :class:`Written` calls them."""
+    searched = (f"tune.{key}" for key in _space(merged))
+    return {*merged, *(f"set.{key}" for key in merged.get("set", {})), *searched}
 
 
 def _case(label: str, top: dict[str, Any], own: dict[str, Any], flags: dict[str, Any]) -> Written:

@@ -42,8 +42,8 @@ def agenda_for(spec: Spec, trials: list[Trial], store: Store | None, repair: boo
     """What is left to do. A trial whose policy is wanted and was not kept counts as missing."""
     stored = store.statuses(repair) if store and store.exists() else {}
 
-    def whole(key: str) -> bool:
-        wanted = spec.execution.save_policies
+    def whole(trial: Trial) -> bool:
+        key, wanted = trial.id, trial.keeps_policy(spec.execution)
         return not (store and stored[key].ok) or is_whole(store, key, wanted, repair)
 
     return Agenda(spec, trials, stored, whole)
@@ -68,7 +68,9 @@ def _backend(sweep: _Sweep, examiner: Examiner, listener: OutputListener) -> Ite
     else:
         examiner.isolate.renew()
         known = [name for version in sweep.history.versions.values() for name in version.inputs]
-        snapshot = partial(shipping.for_workers, sweep.spec, examiner, sweep.agenda.waiting, known)
+        later = (trial for tuner in sweep.agenda.tuners.values() for trial in tuner.patterns)
+        trials = [*sweep.agenda.waiting, *later]
+        snapshot = partial(shipping.for_workers, sweep.spec, examiner, trials, known)
         with ray_backend(cluster, snapshot, listener) as backend:
             yield backend
 
@@ -89,7 +91,7 @@ class _Driver:
         self._news: dict[str, running.Running] = {}
         self._snapshot: list[running.Running] = []
         self._snapshot_due = 0.0
-        self._work_done, self._work = 0, sum(map(cost, agenda.waiting))
+        self._work_done, self._work = 0, agenda.work_left
         self._warned = {warning for trial in agenda.waiting for warning in trial.warnings}
         self.last_row: Row | None = None
 
@@ -188,13 +190,12 @@ class _Driver:
             self._events.add(key, ended.scalars)
             self._events.finish(key)
         self._write(trial, ended)
-        waiting = len(agenda.waiting)
-        agenda.record(trial, status)
-        self._work_done += cost(trial)
-        del self._news[key]
-        if len(agenda.waiting) > waiting:  # A search has moved on to another budget.
-            self._work += cost(agenda.waiting[-1])
+        if agenda.record(trial, status):  # A search has moved on.
             _write_plan(store, agenda, self._execution)
+        self._work_done += cost(trial)
+        if trial.search or trial.tuning:
+            self._work = self._work_done + agenda.work_left
+        del self._news[key]
         trace = f"errors/{key}.txt"
         kept = store.path / trace if store and trace in ended.files else None
         self._meter.finished(ended.row, len(agenda.done), agenda.size, kept)

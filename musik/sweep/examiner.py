@@ -90,7 +90,7 @@ def _references(case: Case) -> Iterator[str]:
     for env in case.envs:
         yield from _problem_code(env, case.options[case.horizons[0]].reward, case.env_args)
     for algorithm in case.algorithms:
-        yield from _code_of(algorithm, case.overrides)
+        yield from _code_of(algorithm, case.given_settings)
 
 
 class Examiner:

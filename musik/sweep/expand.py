@@ -73,8 +73,9 @@ def _trials(
     """Those of one environment, with one set of arguments, at one horizon."""
     surveys, horizon = surveyed
     first = surveys[case.seeds[0]]
-    source = first.source
-    for name, preset, chosen, options in variants.acting(case, first, horizon):
+    source, tuning_seeds = first.source, case.tuning.seeds if case.tuning else []
+    reported = {seed: found for seed, found in surveys.items() if seed not in tuning_seeds}
+    for name, preset, chosen, options, plan in variants.acting(case, first, horizon):
         base = Trial(
             algorithm=name,
             preset=preset,
@@ -88,6 +89,7 @@ def _trials(
             cover=cover,
             warnings=advice.row_notes(first, name, chosen),
             search=case.search,
+            tuning=plan,
         )
         if name in algorithms.ALGORITHMS and imports.references_in(vars(chosen)):
             examiner.call(
@@ -100,7 +102,7 @@ def _trials(
         budgets = [(_first_budget(case, search, base), None)] if search else case.budgets(horizon)
         for episodes, steps in budgets:
             (sized := dataclasses.replace(base, episodes=episodes, steps=steps)).check()
-            for seed, found in surveys.items():
+            for seed, found in (surveys if plan else reported).items():
                 spaces = cover.spaces if cover else found.spaces
                 yield dataclasses.replace(sized, seed=seed, spaces=spaces)
 
@@ -207,4 +209,6 @@ def expand(spec: Spec, examiner: Examiner | None = None) -> list[Trial]:
                 trial for each in found for trial in _trials(examiner, case, variants, each, cover)
             ]
     variants.refuse_idle()
+    for name in variants.untuned:
+        log.warning("note: %s has no settings to search, and runs as it is", name)
     return _union(by_case)

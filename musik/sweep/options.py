@@ -38,6 +38,11 @@ GRID = {
     ),
     "only": Option("run only these cases of the spec, by name", "CASE,CASE", sweep_only=True),
     "search": Option("find each seed's budget by doubling, then bisecting", sweep_only=True),
+    "tune": Option(
+        "try N candidates for each algorithm's settings on other seeds, and then run the best",
+        "N",
+        sweep_only=True,
+    ),
 }
 
 
@@ -145,9 +150,8 @@ class Execution:
     )
     save_policies: bool = option(False, "keep each trial's policy and cover", sweep_only=True)
     tensorboard: bool = option(False, "write returns and losses to DIR/tensorboard as they come")
-    out_as_given: Path | None = (
-        None  # For messages. Code may change folder, so ``out`` is absolute.
-    )
+    # For messages. Code may change its folder, so ``out`` is absolute.
+    out_as_given: Path | None = None
 
     def __post_init__(self) -> None:
         if self.cpus and not self.address:

@@ -46,7 +46,7 @@ def named(spec: Spec, snapshot: CodeSnapshot) -> set[Path]:
 
     One that looks private is left out, unless it is seen to be read or is declared.
     """
-    given = [text for case in spec.cases for text in _texts([case.env_args, case.overrides])]
+    given = [text for case in spec.cases for text in _texts([case.env_args, case.given_settings])]
     folders = {Path.cwd(), *(source.path.parent for source in snapshot.modules.values())}
     folders |= {Path(text).absolute() for text in given if os.path.isdir(text)}
     names = {x for x in (*given, *snapshot.texts) if len(x) < _LONGEST_NAME and "." in x}

@@ -19,6 +19,7 @@ from musik.options import checked, declared
 from musik.sweep import advice
 from musik.sweep.cases import Written
 from musik.sweep.options import DEFAULT_ALGORITHM, EnvOptions, Execution, Search
+from musik.sweep.tuning.request import Tuning, parse_tuning
 from musik.trial.options import MAX_EPISODES, MAX_STEPS, TrialOptions
 from musik.trial.verdict import FIRST_ROUND
 
@@ -34,7 +35,8 @@ class Case(EnvOptions):
 
     ``env_args`` has the arguments for each combination of those that vary. ``label`` is what
     messages call it, and is empty where a spec has no ``[[case]]`` tables. ``owners`` and
-    ``inherited`` are as in :class:`~musik.sweep.cases.Written`.
+    ``inherited`` are as in :class:`~musik.sweep.cases.Written`. With ``tuning``, its seeds
+    are among ``seeds``.
     """
 
     label: str
@@ -52,10 +54,16 @@ class Case(EnvOptions):
     env_args: list[dict[str, Any]]
     cover: Path | None
     search: Search | None
+    tuning: Tuning | None
     owners: Mapping[str, str]
     inherited: frozenset[str]
     single: bool = False
     written: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+
+    @property
+    def given_settings(self) -> list[Mapping[str, Any]]:
+        """What is set and what is searched, either of which may name code or files."""
+        return [self.overrides, self.tuning.space if self.tuning else {}]
 
     def budgets(self, horizon: int) -> list[tuple[int, int | None]]:
         """Its episodes and steps. An episode takes a step, so steps alone allow as many of them."""
@@ -66,7 +74,9 @@ class Case(EnvOptions):
     def size(self) -> int:
         """An upper bound on its trials, or on its searches."""
         count = sum(len(self.budgets(horizon)) or 1 for horizon in self.horizons)
-        axes: list[Any] = [self.seeds, self.algorithms, self.presets, self.envs, self.env_args]
+        others = len(self.tuning.seeds) * (self.tuning.candidates - 1) if self.tuning else 0
+        count *= len(self.seeds) + others
+        axes: list[Any] = [self.algorithms, self.presets, self.envs, self.env_args]
         return count * math.prod(len(axis) or 1 for axis in [*axes, *self.overrides.values()])
 
 
@@ -231,6 +241,8 @@ def _search(values: Mapping[str, Any]) -> Search | None:
     if parsing.boolean("search", values.get("search", False)):
         if "steps" in values:
             raise InputError("steps: --search finds a budget of episodes; give one of the two")
+        if "tune" in values:
+            raise InputError("tune: it compares settings at one budget, which --search would vary")
         return Search(**given)
     for key in given:
         raise InputError(f"{key}: it applies only with --search")
@@ -263,10 +275,13 @@ def parse_case(written: Written, label: str, named: dict[int, str]) -> Case:
         _by_horizon(key, values.get(key), horizons, functools.partial(_budgets, key, most))
         for key, most in (("episodes", MAX_EPISODES), ("steps", MAX_STEPS))
     )
+    seeds = parsing.integers("seeds", values.get("seeds", "1-5"), 0, MAX_SEED, MAX_TRIALS)
+    tuning = parse_tuning(values["tune"], seeds, MAX_SEED) if "tune" in values else None
     return Case(
         label=label,
         horizons=horizons,
-        seeds=parsing.integers("seeds", values.get("seeds", "1-5"), 0, MAX_SEED, MAX_TRIALS),
+        seeds=seeds + (tuning.seeds if tuning else []),
+        tuning=tuning,
         episodes=episodes,
         steps=steps,
         algorithms=_algorithms(values.get("algorithms", DEFAULT_ALGORITHM), named),

@@ -20,8 +20,10 @@ from musik.envs.spaces import Spaces
 from musik.settings import identity
 from musik.store.legacy.identity import former_settings
 from musik.store.policies import SavedCover
+from musik.store.searches import TUNE, Entry
 from musik.sweep.budget import Demand
 from musik.sweep.options import Execution, Search
+from musik.sweep.tuning.space import SearchPlan
 from musik.sweep.versions.subjects import Lineage
 from musik.trial.instance import Instance
 from musik.trial.options import TrialOptions
@@ -36,7 +38,8 @@ MAX_MEMORY = 16 << 30
 class Trial:
     """With a ``cover``, it only plans. With a ``search``, its result decides the next budget.
 
-    ``warnings`` explain its row, and are stored with it.
+    ``warnings`` explain its row, and are stored with it. ``tuning`` is its place in a search for
+    settings, or the plan of one if it is only a pattern for that search's trials.
     """
 
     algorithm: str
@@ -52,6 +55,7 @@ class Trial:
     warnings: tuple[str, ...]
     search: Search | None
     steps: int | None = None
+    tuning: SearchPlan | Entry | None = None
     lineage: Lineage = Lineage()
 
     @property
@@ -64,6 +68,16 @@ class Trial:
         """Abstract states a layer."""
         assert self.options.states is not None
         return self.options.states
+
+    @property
+    def entry(self) -> Entry | None:
+        """Its place in a search for settings."""
+        return self.tuning if isinstance(self.tuning, Entry) else None
+
+    def keeps_policy(self, execution: Execution) -> bool:
+        """Whether its policy is saved. Of a search's trials, only the winner's reports are."""
+        tuning = self.entry and self.entry.stage == TUNE
+        return bool(execution.out and execution.save_policies and not tuning)
 
     def _settings(self) -> dict[str, Any]:
         return former_settings(self.algorithm) | identity(self.settings)
@@ -86,10 +100,12 @@ class Trial:
             **redaction.redact(self._arguments()),
             "cover": self.cover and self.cover.trial_id,
         }
+        entry = self.entry and self.entry._asdict()
         # Later keys appear only where they apply, so that the other trials keep their ids.
         later = {
             **json.loads(self.lineage.mark),
             "steps": self.steps,
+            "tuning": self.tuning.name if isinstance(self.tuning, SearchPlan) else entry,
             "tuple_args": self.source.tuple_args or None,
             "max_copies": self.source.max_copies if self.source.max_copies < MAX_COPIES else None,
             "action_mask": self.source.mask and str(self.source.mask),
@@ -128,7 +144,7 @@ class Trial:
             draws=zlib.crc32(
                 repr((*learner, self.horizon, self.episodes, self.planning_part())).encode()
             ),
-            traced=bool(execution.out and execution.save_policies),
+            traced=self.keeps_policy(execution),
             time_limit=execution.time_limit or math.inf,
             steps=self.steps,
             state_key=self.options.state_key,

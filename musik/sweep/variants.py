@@ -16,11 +16,13 @@ from musik.envs.outside.checks import Survey
 from musik.envs.source import Form
 from musik.errors import InputError, unknown
 from musik.options import declared, flag_of
-from musik.settings import Circumstances, Condition
+from musik.settings import Circumstances, Condition, Dimension
 from musik.sweep import advice
 from musik.sweep.cases import naming
 from musik.sweep.options import EnvOptions
 from musik.sweep.spec import Case
+from musik.sweep.tuning import space
+from musik.sweep.tuning.space import SearchPlan, Space
 from musik.trial.options import TrialOptions
 
 _TUNED, _PAPER = algorithms.PRESETS
@@ -28,12 +30,16 @@ _OPTIONS = declared(TrialOptions)
 
 
 class Variant(NamedTuple):
-    """What a trial has, apart from its problem, its seed and its budget."""
+    """What a trial has, apart from its problem, its seed and its budget.
+
+    With a ``plan``, it is a pattern for the candidates of a search.
+    """
 
     algorithm: str
     preset: str
     settings: Settings
     options: TrialOptions
+    plan: SearchPlan | None = None
 
 
 class _Axis(NamedTuple):
@@ -44,8 +50,19 @@ class _Axis(NamedTuple):
     values: list[Any]
 
 
+class _Searched(NamedTuple):
+    """What a search tries for a setting. ``written`` is empty if it is the algorithm's own."""
+
+    written: list[str]
+    dimension: Dimension
+
+
 def _defaults(algorithm: str) -> Settings:
     return algorithms.find(algorithm).presets[_TUNED]
+
+
+def _idle(algorithm: str, condition: str | None) -> str:
+    return f"it does nothing for {algorithm} here, as it applies only {condition}"
 
 
 def _circumstances(case: Case, found: Survey, horizon: int, options: TrialOptions) -> Circumstances:
@@ -65,16 +82,24 @@ def _circumstances(case: Case, found: Survey, horizon: int, options: TrialOption
 
 
 class Variants:
-    """Those of a sweep, with a record of which keys have acted in one."""
+    """Those of a sweep, with a record of which keys have acted in one.
+
+    Attributes:
+        untuned: The algorithms that were to be tuned, and had nothing to search.
+    """
 
     def __init__(self, cases: Sequence[Case]) -> None:
         self._algorithms = list(dict.fromkeys(name for case in cases for name in case.algorithms))
         self._acted: set[tuple[str, str]] = set()
         self._idle: dict[tuple[str, str], dict[str, None]] = {}
         self._axes: dict[str, dict[str, dict[str, _Axis]]] = {}
+        self._searched: dict[str, dict[str, dict[str, _Searched]]] = {}
+        self.untuned: dict[str, None] = {}
+        self._plans = itertools.count()
         for case in cases:
             with naming(case.label):
                 self._axes[case.label] = self._resolve(case)
+                self._searched[case.label] = self._resolve_space(case)
 
     def _record(self, case: Case, written: str, why_idle: str | None) -> None:
         if written in case.owners:
@@ -89,12 +114,13 @@ class Variants:
         for (label, written), reasons in self._idle.items():
             if (label, written) not in self._acted:
                 with naming(label):
-                    raise InputError(f"{written.removeprefix('set.')}: {'; '.join(reasons)}")
+                    key = written.removeprefix("set.").replace("tune.", "tune: ", 1)
+                    raise InputError(f"{key}: {'; '.join(reasons)}")
 
-    def _key(self, case: Case, written: str) -> tuple[str | None, list[str]]:
+    def _key(self, case: Case, written: str, table: str = "set") -> tuple[str | None, list[str]]:
         """The setting that ``written`` names, and the case's algorithms that it is meant for."""
         scope, _, key = written.rpartition(".")
-        owner = case.owners.get(f"set.{written}")
+        owner = case.owners.get(f"{table}.{written}")
         among = case.algorithms if owner else self._algorithms
         if scope:
             among = [
@@ -102,7 +128,7 @@ class Variants:
             ]
         meant = [name for name in among if name in case.algorithms]
         if not meant:
-            self._record(case, f"set.{written}", f"no trial is one of {among[0]}")
+            self._record(case, f"{table}.{written}", f"no trial is one of {among[0]}")
             return None, []
         known = [each for name in among for each in settings.names(_defaults(name))]
         what = f"hyperparameter of {' or '.join(among)}"
@@ -137,8 +163,51 @@ class Variants:
                 own["planner"] = _Axis([*earlier, "reward_free"], ["none"])
         return axes
 
+    def _resolve_space(self, case: Case) -> dict[str, dict[str, _Searched]]:
+        """For each algorithm, the keys of the space that are meant for it, or else its own space.
+
+        Of a setting that is both set and searched, the key that names the algorithm wins.
+        """
+        found: dict[str, dict[str, _Searched]] = {name: {} for name in case.algorithms}
+        given = case.tuning.space if case.tuning else {}
+        with naming("tune"):
+            for written, values in sorted(given.items(), key=lambda item: "." in item[0]):
+                key, meant = self._key(case, written, "tune")
+                for name in meant:
+                    if key is None or key not in settings.names(_defaults(name)):
+                        self._record(case, f"tune.{written}", f"{name} has no such setting")
+                        continue
+                    earlier = found[name][key].written if key in found[name] else []
+                    dimension = space.dimension(_defaults(name), key, values)
+                    found[name][key] = _Searched([*earlier, f"tune.{written}"], dimension)
+        for name, own in found.items() if case.tuning else ():
+            axes = self._axes[case.label][name]
+            if not own:
+                usual = settings.own_space(_defaults(name)).items()
+                own |= {key: _Searched([], each) for key, each in usual if key not in axes}
+            for key in own.keys() & axes.keys():
+                fixed, searched = (x[key].written[-1].count(".") for x in (axes, own))
+                if fixed == searched:
+                    raise InputError(f"{key} is in both set and the space of tune; give it in one")
+                self._record(case, (own if fixed > searched else axes).pop(key).written[-1], None)
+        return found
+
+    def _with_parts(self, case: Case, variant: Variant) -> list[Variant]:
+        """``variant`` with each combination of the parts that its search chooses among."""
+        searched = self._searched[case.label][variant.algorithm]
+        dimensions = {key: each.dimension for key, each in searched.items()}
+        dimensions = variant.plan.space.dimensions if variant.plan else dimensions
+        parts = space.parts_of(variant.settings, dimensions)
+        values = (dict(zip(parts, x, strict=True)) for x in itertools.product(*parts.values()))
+        return [
+            variant._replace(settings=dataclasses.replace(variant.settings, **x)) for x in values
+        ]
+
     def asked(self, case: Case, horizon: int) -> list[Variant]:
         """Each algorithm and preset with each combination of its settings, idle ones too."""
+        return [x for each in self._grid(case, horizon) for x in self._with_parts(case, each)]
+
+    def _grid(self, case: Case, horizon: int) -> list[Variant]:
         found = []
         for name, preset in itertools.product(case.algorithms, case.presets):
             presets, axes = algorithms.find(name).presets, self._axes[case.label][name]
@@ -159,17 +228,42 @@ class Variants:
             built_in = found.source.name in PROBLEMS
             why = "it applies only to an environment that is not built in"
             self._record(case, key, why if built_in else None)
-        variants = (self._pared(case, found, horizon, each) for each in self.asked(case, horizon))
-        return list(
-            {
-                json.dumps([*each[:2], vars(each.settings), vars(each.options)]): each
-                for each in variants
-            }.values()
-        )
+        pared = (self._pared(case, found, horizon, each) for each in self._grid(case, horizon))
+        distinct = {json.dumps([*x[:2], vars(x.settings), vars(x.options)]): x for x in pared}
+        variants = []
+        for each in distinct.values():
+            plan = self._plan(case, each, _circumstances(case, found, horizon, each.options))
+            variants += self._with_parts(case, each._replace(plan=plan)) if plan else [each]
+        return variants
+
+    def _plan(self, case: Case, variant: Variant, trial: Circumstances) -> SearchPlan | None:
+        """The search over those settings that act in some candidate, if there are any."""
+        if not (tuning := case.tuning):
+            return None
+        name, searched = variant.algorithm, self._searched[case.label][variant.algorithm]
+        whole = Space({key: x.dimension for key, x in searched.items()}, variant.settings, trial)
+        probes, acting = [{}, *space.extremes(whole.dimensions)], {}
+        if any(whole.settings(values).stops_at_cover() for values in probes):
+            raise InputError("tune: a candidate's score needs a policy, and so a planner")
+        for key, (keys, dimension) in searched.items():
+            texts = [whole.why_idle(key, values) for values in probes]
+            if not all(texts):
+                acting[key] = dimension
+            for written in keys:
+                self._record(case, written, None if key in acting else _idle(name, texts[0]))
+        why = f"{name} has no settings to search here; list some under [tune.space] in a spec"
+        self._record(case, "tune", None if acting else why)
+        if not acting:
+            self.untuned[name] = None
+            return None
+        if tuning.score == "episodes" and not trial.judged:
+            raise InputError("tune: the score `episodes` needs --target-return, or a known optimum")
+        plan = dataclasses.replace(whole, dimensions=acting), tuning.candidates, tuning.seeds
+        return SearchPlan(str(next(self._plans)), *plan, tuning.score)
 
     def _pared(self, case: Case, found: Survey, horizon: int, asked: Variant) -> Variant:
         """Keys are reset one at a time, as two of them may each be idle because of the other."""
-        name, preset, chosen, options = asked
+        name, preset, chosen, options, _ = asked
         algorithm, symbols = algorithms.find(name), found.spaces.symbols
         states = symbols if algorithm.tabular else found.source.states or symbols
         plain = TrialOptions(states=states or advice.DEFAULT_STATES)
@@ -180,7 +274,7 @@ class Variants:
             if written[-1] in case.inherited:  # It stays as it was when the cover was learned.
                 return None
             text = settings.unmet(conditions, chosen, _circumstances(case, found, horizon, options))
-            why = text and f"it does nothing for {name} here, as it applies only {text}"
+            why = text and _idle(name, text)
             for each in written:
                 self._record(case, each, why)
             return why

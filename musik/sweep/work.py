@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from musik import records, redaction
 from musik.algorithms.interface import Outcome
 from musik.errors import Failure
-from musik.store import named_code
+from musik.store import named_code, searches
 from musik.store.folder import table_file
 from musik.store.policies import policy_file
 from musik.store.schema import SCHEMAS, Row
@@ -152,13 +152,15 @@ def finished(
     """The trial's own row goes last: once it is there, so is everything else."""
     result, evidence = _without_secrets(trial, result), evidence or Evidence([], set())
     row, key, files = _trial_row(trial, result), _key(trial), {}
+    curve = [key | asdict(point) for point in result.curve]
+    row |= searches.columns(trial.entry, row, curve)
     if execution.out:
-        if result.outcome and execution.save_policies:
+        if result.outcome and trial.keeps_policy(execution):
             files = _policy_file(trial, result, kept, evidence.reads)
         if result.failure and result.failure.trace:
             files[f"errors/{trial.id}.txt"] = result.failure.trace.encode(errors="backslashreplace")
         files |= table_file("layers", trial.id, [key | layer for layer in _layer_rows(result)])
-        files |= table_file("curves", trial.id, [key | asdict(point) for point in result.curve])
+        files |= table_file("curves", trial.id, curve)
         files |= table_file("metrics", trial.id, _metric_rows(key, result))
         files |= table_file("trials", trial.id, [row], evidence.passages)
     scalars = result.scalars * execution.tensorboard

@@ -45,4 +45,6 @@ def title(subject: str) -> str:
 
 def unmarked(config: str) -> str:
     """The same for the rows of one trial, whatever their versions."""
-    return json.dumps({k: v for k, v in json.loads(config).items() if k not in MARKS})
+    values = {key: value for key, value in json.loads(config).items() if key not in MARKS}
+    values.get("tuning", {}).pop("search", None)  # That id covers the versions too.
+    return json.dumps(values)

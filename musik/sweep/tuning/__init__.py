@@ -1,0 +1,1 @@
+"""Searching an algorithm's settings on tuning seeds, and running the winner on the report seeds."""
