@@ -2,6 +2,7 @@
 
 import ast
 import collections
+import functools
 import graphlib
 import re
 
@@ -10,15 +11,21 @@ from support import ROOT
 ORDER = ["cli", "sweep", "backends", "trial", "algorithms", "learning", "envs"]
 
 
+@functools.cache
+def trees():
+    return {file: ast.parse(file.read_text()) for file in (ROOT / "musik").rglob("*.py")}
+
+
+@functools.cache
 def imports():
     """For each module, all that it imports, inside functions too."""
     files = {
         ".".join(file.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): file
-        for file in (ROOT / "musik").rglob("*.py")
+        for file in trees()
     }
     found = {name: set() for name in files}
     for name, file in files.items():
-        for node in ast.walk(ast.parse(file.read_text())):
+        for node in ast.walk(trees()[file]):
             if isinstance(node, ast.Import):
                 found[name] |= {alias.name for alias in node.names}
             elif isinstance(node, ast.ImportFrom):
@@ -62,8 +69,8 @@ def test_no_folder_imports_a_sibling_that_imports_it():
 
 
 def test_no_two_classes_share_a_name():
-    trees = (ast.parse(file.read_text()) for file in (ROOT / "musik").rglob("*.py"))
-    names = [node.name for tree in trees for node in tree.body if isinstance(node, ast.ClassDef)]
+    nodes = (node for tree in trees().values() for node in tree.body)
+    names = [node.name for node in nodes if isinstance(node, ast.ClassDef)]
     assert len(names) > 100
     assert [name for name, count in collections.Counter(names).items() if count > 1] == []
 

@@ -61,6 +61,11 @@ def spec_for(name: str) -> EnvSpec | None:
     return None
 
 
+def is_bsuite(env: Any) -> bool:
+    """Whether ``env`` is one of bsuite's problems."""
+    return isinstance(env.unwrapped, _Bsuite)
+
+
 def length(layers: list[Any]) -> int | None:
     """The steps that an episode takes, if the environment with these layers is bsuite's."""
     return layers[-1].length if isinstance(layers[-1], _Bsuite) else None

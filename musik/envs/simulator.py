@@ -5,6 +5,7 @@ An episode that terminates or is truncated stays in an absorbing state that pays
 
 import contextlib
 import itertools
+import math
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -12,6 +13,7 @@ import gymnasium
 import numpy as np
 from gymnasium.vector import SyncVectorEnv
 
+from musik import seeding
 from musik.envs.actions import IGNORE_MASK, permitted
 from musik.envs.block_mdp import BlockMDP
 from musik.envs.outside import generators, kinds
@@ -64,6 +66,11 @@ def spaces_of(env: Any) -> tuple[gymnasium.Space, gymnasium.Space]:
         raise InputError(f"it has no {error.name}; set it in __init__") from None
 
 
+def width_of(env: Any) -> int:
+    """How many episodes it runs at once."""
+    return 1 if isinstance(env, gymnasium.Env) else env.num_envs
+
+
 class Simulator:
     """One problem instance, which runs exactly as many episodes as it is asked for.
 
@@ -72,7 +79,8 @@ class Simulator:
         exact: The latest observations of the running episodes, in their own precision.
         terminated: Which of the episodes that took the latest step it ended, and did not cut short.
         notes: What the user should be told.
-        first_start: If it ``remembers``, its first seed, and the first copy just after that reset.
+        first_start: If it ``remembers``, the :meth:`start_of` its first copy, or of its smallest
+            vector, before that played any episode.
     """
 
     remembers = False
@@ -84,7 +92,8 @@ class Simulator:
         self.source, self.horizon, self.seed, self._make = source, horizon, seed, make
         self.steps = 0
         self.notes: set[str] = set()
-        self.first_start: tuple[int, Variables] | None = None
+        self.first_start: Variables | None = None
+        self._remembered_width = math.inf
         self._built: dict[tuple[int, int], Any] = {}
         self._declared: Spaces | None = None
 
@@ -147,6 +156,8 @@ class Simulator:
         if self.source.renewed:
             self.close()
         envs = self.copies(size)
+        if self.remembers and (width := width_of(envs[0])) < self._remembered_width:
+            self.first_start, self._remembered_width = self.start_of(envs[0]), width
         if self._declared is not spaces:
             if not spaces.matches(self.spaces(getattr(envs[0], "num_envs", 1))):
                 raise InputError("the environment's spaces must be the same for every seed")
@@ -164,10 +175,15 @@ class Simulator:
         for number, env in enumerate(envs if self.source.reseeds else ()):
             generators.reseed(env, seed + number)
         starts = zip(self._blocks, self._edges, strict=False)
-        observations = self._narrow([block.reset(seed + first) for block, first in starts])
-        if self.remembers and self.first_start is None:
-            self.first_start = seed, Variables(envs[0])
-        return observations
+        return self._narrow([block.reset(seed + first) for block, first in starts])
+
+    def start_of(self, env: Any) -> Variables:
+        """The variables of ``env``, just after a reset with one fixed seed."""
+        with seeding.seeded(0):
+            if self.source.reseeds:
+                generators.reseed(env, 0)
+            env.reset(seed=0)
+        return Variables(env)
 
     @property
     def running(self) -> np.ndarray:

@@ -8,21 +8,21 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import brentq
-from scipy.special import betaincinv, logsumexp
+from scipy.special import betaincinv
 
 # The shares of its wealth that a bettor may stake. Returns with a spread like their range's are
 # best met by about 4/√n, and nearly constant ones by 1. Twice or half the best loses little.
 _STAKES = 0.999 * 2.0 ** -np.arange(10)
 
 
-class Range(NamedTuple):
+class Bounds(NamedTuple):
     """From ``low`` to ``high``, both included."""
 
     low: float
     high: float
 
 
-def assumed_range(returns: np.ndarray, target: float | None) -> Range:
+def assumed_range(returns: np.ndarray, target: float | None) -> Bounds:
     """What an episode is taken to be able to earn, where nothing says so.
 
     That is any return that was seen, nothing at all, the target, and 1 more than the least seen or
@@ -32,7 +32,7 @@ def assumed_range(returns: np.ndarray, target: float | None) -> Range:
     least, most = float(returns.min()), float(returns.max())
     tail = (most - least) * bool(((least < returns) & (returns < most)).any())
     ends = least - tail, most + tail, least + 1, most - 1, 0.0, target or 0.0
-    return Range(min(ends), max(ends))
+    return Bounds(min(ends), max(ends))
 
 
 def _clopper_pearson(shares: np.ndarray, error: float) -> float:
@@ -52,7 +52,7 @@ def _betting(shares: np.ndarray, error: float) -> float:
 
     def excess(mean: float) -> float:
         wealth = np.log1p(np.outer(_STAKES, values / mean - 1)) @ counts
-        return logsumexp(wealth) + np.log(error / len(_STAKES))
+        return np.logaddexp.reduce(wealth) + np.log(error / len(_STAKES))
 
     seen = float(shares.mean())
     if not seen or excess(least := 1e-9 * seen) <= 0:
@@ -60,7 +60,7 @@ def _betting(shares: np.ndarray, error: float) -> float:
     return brentq(excess, least, seen, xtol=least)
 
 
-def interval(returns: np.ndarray, possible: Range, error: float) -> Range:
+def interval(returns: np.ndarray, possible: Bounds, error: float) -> Bounds:
     """It misses the mean of independent ``returns`` with chance ``error`` at most.
 
     Each end is the better of two bounds, and each of the four has a quarter of the error.
@@ -69,9 +69,9 @@ def interval(returns: np.ndarray, possible: Range, error: float) -> Range:
     low, high = min(possible.low, returns.min()), max(possible.high, returns.max())
     width, mean = high - low, float(returns.mean())
     if not width:
-        return Range(mean, mean)
+        return Bounds(mean, mean)
     above, below = (
         width * max(_clopper_pearson(shares, error / 4), _betting(shares, error / 4))
         for shares in ((returns - low) / width, (high - returns) / width)
     )
-    return Range(min(float(low + above), mean), max(float(high - below), mean))
+    return Bounds(min(float(low + above), mean), max(float(high - below), mean))

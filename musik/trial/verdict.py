@@ -8,7 +8,7 @@ import numpy as np
 
 from musik.envs.block_mdp import PRECISION, Dynamics
 from musik.store.verdicts import reaches, rounding
-from musik.trial.interval import Range, assumed_range, interval
+from musik.trial.interval import Bounds, assumed_range, interval
 
 FIRST_ROUND = 50
 DEFAULT_CAP = 3200
@@ -94,7 +94,7 @@ class Standard:
     target: float | None = None
     every_episode: float | None = None
     near_optimal: float | None = None
-    possible: Range | None = None
+    possible: Bounds | None = None
     least: int = FIRST_ROUND
     cap: int = DEFAULT_CAP
     while_alike: int = 0
@@ -104,7 +104,7 @@ class Standard:
         """The standard for a problem, whose ``dynamics`` may be known, or the paper's ``lock``."""
         if dynamics is None:
             return cls(target)
-        possible = Range(*dynamics.return_range())
+        possible = Bounds(*dynamics.return_range())
         if target is not None:
             return cls(target, possible=possible)
         optimum, certain = dynamics.optimal_return()
@@ -128,7 +128,7 @@ class Standard:
         goal = self.every_episode if self.target is None else self.target
         return goal is not None and bool(reaches(value, goal, played.slack.mean()))
 
-    def _interval(self, played: Played, error: float) -> Range:
+    def _interval(self, played: Played, error: float) -> Bounds:
         possible = self.possible or assumed_range(played.returns, self.target)
         return interval(played.returns, possible, error)
 

@@ -90,6 +90,7 @@ def test_bsuites_problems_keep_to_their_space_and_their_length(name):
         ("bsuite", "catch --env-arg rows=4", None),
         ("bsuite", "discounting-chain", "pass --horizon 100"),
         ("bsuite", "deep-sea --env-arg size=5", "pass --horizon 5"),
+        ("bsuite", "deep-sea", None),
         ("bsuite", "umbrella-chain", "bsuite's experiment has 20"),
         ("bsuite", "umbrella-chain --env-arg n_distractor=0", None),
         ("minigrid", "MiniGrid-ObstructedMaze-1Q", "pass --env MiniGrid-ObstructedMaze-1Q-v1"),

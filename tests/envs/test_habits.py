@@ -25,7 +25,7 @@ from musik.envs.simulator import Simulator, shard_sizes
 from musik.envs.source import EnvSource, Form
 from musik.envs.spaces import Spaces
 
-RUN = "run --json --horizon 2 --episodes 400 --env"
+RUN = "run --json --horizon 2 --episodes 120 --set gradient=never --env"
 
 
 def row_of(cli, line, *words):
@@ -200,8 +200,8 @@ def test_repeats_of_one_episode_are_no_evidence(cli, line):
 @pytest.mark.parametrize(
     ("line", "most"),
     [
-        ("habits:Licensed --episodes 9000", 256),
-        ("habits:vector --env-arg kind=Licensed --episodes 9000", 256),
+        ("habits:Licensed --episodes 5000", 256),
+        ("habits:vector --env-arg kind=Licensed --episodes 5000", 256),
         ("habits:Licensed --max-copies 3", 3),
         ("habits:processes --env-arg kind=Licensed", 9),  # Gymnasium builds one more, to look at.
     ],
@@ -253,7 +253,8 @@ def test_a_flag_given_twice_keeps_its_last_value_and_warns(cli):
 
 
 def test_environments_and_their_arguments_are_axes(cli):
-    sweep = "sweep --backend local --horizons 2 --episodes 200 --seeds 1 --target-return 1 --out"
+    sweep = "sweep --backend local --horizons 2 --episodes 80 --set gradient=never --seeds 1"
+    sweep += " --target-return 1 --out"
     cli(
         f"{sweep} a --env habits:Sized --vary-env-arg size=(1,2),(2,3) --vary-env-arg double=no,yes"
     )

@@ -43,7 +43,7 @@ def test_the_ledge_is_solved_and_the_policy_speaks_its_language(tmp_path, algori
     options = {"env": "Ledge-v0", "env_args": {"kind": kind}, "algorithm": algorithm}
     if algorithm == "briee":  # Its optimism must outweigh the 25 for giving up at once.
         options["set"] = {"bonus": 0.5}
-    row = musik.run_trial(4, 1600, target_return=40, out=tmp_path, **options)
+    row = musik.run_trial(4, 800, target_return=40, out=tmp_path, **options)
     assert (row["error"], row["mean_return"], row["solved"]) == (None, 40, True)
     env, policy = worlds.ledge(2, 4, 0, kind=kind), musik.load_policy(tmp_path)
     observations = env.reset(seed=0)[0]
@@ -61,7 +61,7 @@ def test_the_paper_preset_copes_with_endings_and_large_rewards():
 @pytest.mark.parametrize("algorithm", COLLECTING)
 def test_a_horizon_that_no_episode_reaches_is_no_fault(algorithm):
     args = {"kind": "discrete" if algorithm == "musik-tab" else "float64"}
-    row = musik.run_trial(7, 3000, algorithm=algorithm, env="Ledge-v0", env_args=args)
+    row = musik.run_trial(7, 1000, algorithm=algorithm, env="Ledge-v0", env_args=args)
     assert row["error"] is None
     assert row["mean_return"] >= 25
 

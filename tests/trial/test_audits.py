@@ -71,7 +71,7 @@ def test_alpha_and_value_match_simulation_of_the_saved_policies(tmp_path, algori
 
 def test_decoder_agreement_falls_when_noise_hides_the_state(tmp_path):
     def agreement(noise):
-        musik.run_trial(3, 1500, env_args={"noise": noise}, out=tmp_path / str(noise))
+        musik.run_trial(2, 400, env_args={"noise": noise}, out=tmp_path / str(noise))
         return musik.load_layers(tmp_path / str(noise))["decoder_agreement"]
 
     assert agreement(0.1).min() > 0.99

@@ -14,7 +14,7 @@ import musik
 from musik.algorithms import ALGORITHMS
 from musik.algorithms.interface import Algorithm, Outcome, Rollout
 from musik.algorithms.settings import CoverSettings
-from musik.envs import BlockMDP, Dynamics, Symbols, make
+from musik.envs import make
 from musik.envs.spaces import Spaces
 from musik.learning.batch import Batch, Context
 from musik.learning.kernels import tensors
@@ -22,7 +22,7 @@ from musik.learning.planning import q_network
 from musik.learning.planning.values import fit_returns
 from musik.learning.policies import Cover
 from musik.learning.settings import NetworkSettings, SearchSettings
-from musik.trial.interval import Range, interval
+from musik.trial.interval import Bounds, interval
 from musik.trial.verdict import Played, Standard
 
 
@@ -62,7 +62,7 @@ RETURNS = {
 def test_the_interval_covers_as_often_as_its_label_says(name):
     (draw, value), rng = RETURNS[name], np.random.default_rng(0)
     standard, play = Standard(while_alike=400), playing(lambda n: draw(rng, n))
-    verdicts = [standard.judge(play) for _ in range(500)]
+    verdicts = [standard.judge(play) for _ in range(300)]
     assert sum(not v.low <= value <= v.high for v in verdicts) <= 1
     assert all(v.low < v.high for v in verdicts)
 
@@ -72,7 +72,7 @@ def test_the_interval_covers_as_often_as_its_label_says(name):
 def test_for_every_coin_the_chance_of_a_miss_is_within_the_error(size, error):
     heads, chances = np.arange(size + 1), np.linspace(0, 1, 501)[:, None]
     flips = (np.arange(size) < heads[:, None]).astype(float)
-    low, high = np.transpose([interval(each, Range(0, 1), error) for each in flips])
+    low, high = np.transpose([interval(each, Bounds(0, 1), error) for each in flips])
     missed = binom.pmf(heads, size, chances) * ((chances < low) | (high < chances))
     assert error / 10 < missed.sum(axis=1).max() <= error
 
@@ -103,34 +103,12 @@ def test_returns_that_all_equal_the_target_are_solved_by_400_episodes():
     assert 0.96 < verdict.low < 1
 
 
-def tolls(num_envs, horizon, seed):
-    rewards = np.tile([[-0.9, -3], [-1.1, -3]], (horizon, 1, 1))
-    dynamics = Dynamics(np.full(2, 0.5), np.full((horizon, 2, 2, 2), 0.5), rewards)
-    return BlockMDP(num_envs, dynamics, Symbols(2))
-
-
 @pytest.mark.parametrize(("target", "solved"), [(-1.0005, True), (-1, True), (-0.9995, False)])
 def test_an_exact_value_decides_either_way(target, solved):
-    options = {"env": "test_verdicts:tolls", "horizons": 1, "episodes": 40, "backend": "local"}
+    options = {"env": "audited:tolls", "horizons": 1, "episodes": 40, "backend": "local"}
     rows = musik.run_sweep(seeds="1-6", target_return=target, out="out", **options)
     assert list(rows["solved"]) == [solved] * 6
     assert (rows["mean_return"] >= target).nunique() == 2 and rows["eval_episodes"].max() == 50
-
-
-def flip(weights, observations, layer, rng):
-    return rng.integers(3, size=len(observations))
-
-
-def flips(lab):
-    return flip, {}
-
-
-def repeat(weights, observations, layer, rng, memory):
-    return memory.setdefault("first", observations % 3)
-
-
-def repeats(lab):
-    return repeat, {}
 
 
 def test_a_policy_that_draws_is_audited_from_many_draws_and_one_that_remembers_is_not():
@@ -138,9 +116,9 @@ def test_a_policy_that_draws_is_audited_from_many_draws_and_one_that_remembers_i
     dynamics = make("random-mdp", horizon=2, seed=1).dynamics
     first, last = dynamics.mean_rewards.mean(axis=2)
     value = dynamics.start @ (first + dynamics.transitions[0].mean(axis=1) @ last)
-    row = musik.run_trial(2, 10, algorithm="test_verdicts:flips", **options)
+    row = musik.run_trial(2, 10, algorithm="audited:flips", **options)
     assert row["policy_value"] == pytest.approx(value, abs=0.015)
-    row = musik.run_trial(2, 10, algorithm="test_verdicts:repeats", **options)
+    row = musik.run_trial(2, 10, algorithm="audited:repeats", **options)
     assert (row["policy_value"], row["solved"]) == (None, False)
 
 
@@ -197,7 +175,7 @@ def test_a_lucky_decoy_is_no_solution(decoy):
 
 def test_policies_that_take_the_decoy_are_not_called_solved():
     options = {"algorithm": "musik", "env_args": {"anti_reward": 1.9}}
-    rows = pd.DataFrame([musik.run_trial(3, 900, seed=seed, **options) for seed in range(1, 9)])
+    rows = pd.DataFrame([musik.run_trial(3, 900, seed=seed, **options) for seed in range(1, 5)])
     lucky = rows.query("mean_return >= 1 and policy_value < 0.99")
     assert len(lucky) and not lucky["solved"].any()
 

@@ -12,13 +12,12 @@ from collections.abc import Callable, Collection, Iterator
 from typing import NamedTuple
 
 import numpy as np
-from gymnasium.vector import VectorEnv
 
 from musik import seeding
 from musik.envs.outside import generators
 from musik.envs.outside.episodes import SHORT, Episode, Script, play
 from musik.envs.outside.variables import Variables
-from musik.envs.simulator import Simulator
+from musik.envs.simulator import Simulator, width_of
 from musik.envs.spaces import Spaces
 from musik.errors import InputError
 
@@ -174,13 +173,9 @@ def carried_so_far(
     The checks' few random episodes may never get far enough to change them, or for that to matter.
     ``acting(size)`` gives the policy's actions for so many episodes, step by step.
     """
-    if simulator.first_start is None:
+    if (first := simulator.first_start) is None:
         return ()
-    seed, first = simulator.first_start
-    size = first.env.num_envs if isinstance(first.env, VectorEnv) else 1
-    with seeding.seeded(seed):
-        simulator.reset(size, spaces, seed)
-    later = Variables(first.env)
+    size, later = width_of(first.env), simulator.start_of(first.env)
 
     def entries(script: Script) -> np.ndarray:
         return _entries(play(simulator, spaces, script, size), simulator.horizon)

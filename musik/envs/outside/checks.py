@@ -124,7 +124,8 @@ def _seeded(found: Survey, horizon: int, seed: int, steps: int) -> tuple[Survey,
                 states[lead].append({name: seeding.state_of(g) for name, g in own.items()})
             speed = simulator.steps / (time.perf_counter() - began)
             notes |= simulator.notes
-            alike = carryover.seeded_alike(simulator, found.spaces) if lead else []
+            laid_out = public.is_bsuite(simulator.env())  # It fixes its instance that way.
+            alike = [] if laid_out or not lead else carryover.seeded_alike(simulator, found.spaces)
 
     same_seed = zip(states[0][1:], states[1], strict=False)
     unseeded = sorted({k for a, b in same_seed for k, v in a.items() if b.get(k) != v})
@@ -185,19 +186,18 @@ def _masked(found: Survey, mask: Mask, horizon: int, seed: int) -> Survey:
 
 
 def _inside(given: Survey, copy: Callable[[], Simulator], scripts: list[Script]) -> Survey:
-    """The experiments that look into a copy. Each has a new one."""
+    """The experiments that look into a copy."""
     source, spaces = given.source, given.spaces
-    with contextlib.closing(copy()) as simulator:  # First, as no episode has left a trace yet.
+    with contextlib.closing(copy()) as simulator:
         if source.wrapped and source.action_mask is not False:
             wrappers.guard_masks(simulator.env(), spaces)
-        carried = carryover.carried(simulator, spaces, scripts)
-    if source.wrapped:
-        with contextlib.closing(copy()) as simulator:
+        carried = carryover.carried(simulator, spaces, scripts)  # Before any episode leaves traces.
+        if source.wrapped:
+            simulator.close()  # A new copy's wrappers have seen nothing yet.
             wrappers.refuse_drift(simulator, spaces, scripts[0])
-    if not carried.decisive:
-        with contextlib.closing(copy()) as simulator:
+        if not carried.decisive:
             carryover.refuse_restarts(simulator, spaces, scripts[1])
-        return given
+            return given
     if not carried.renewable or source.form is Form.PROCESS:
         raise InputError(carryover.keeps_state(carried.decisive))
     return given.run_as(renewed=True).noting(
