@@ -142,6 +142,7 @@ def draw(measured: dict[str, Measured]) -> Figure:
     axes = figure.subplots(1, len(panels), sharex=True, sharey=True, squeeze=False)[0]
     for ax, (panel, names) in zip(axes, panels.items(), strict=True):
         trials = pd.concat(measured[name].trials for name in names)
+        trials = trials.drop(columns=versions.LABELS, errors="ignore")  # Releases may differ.
         points = [own for name in names if (own := measured[name].curves) is not None]
         drawn = [algorithm for algorithm in _NAMES if algorithm in set(trials["algorithm"])]
         musik.plot_horizon_scaling(

@@ -56,7 +56,7 @@ def final_returns(trials: pd.DataFrame, y: str = "mean_return") -> pd.DataFrame:
         common: Whether the budget has at least half as many seeds as its series' fullest.
     """
     more = {"unsettled": ("unsettled", "sum")} if "unsettled" in trials else {}
-    rows = ended(trials, y).assign(student=lambda rows: rows["problem_version"].isna())
+    rows = ended(trials, y).assign(student=lambda rows: rows["return_std"].isna())
     told = rows[rows["told"]]  # By a user's own column of methods.
     if len(twice := told[told.duplicated([*LINE, "episodes", "seed"])]):
         method, problem, seed = twice.iloc[0][["method", "problem", "seed"]]

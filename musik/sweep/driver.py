@@ -281,7 +281,7 @@ def drive(spec: Spec, trials: list[Trial], examiner: Examiner) -> tuple[Agenda, 
             store.path if store else None, shown=spec.execution.backend == "local"
         )
         sweep = _Sweep(spec, agenda, store, history, archivist.name if archivist else None)
-        with _backend(sweep, examiner, listener) as backend, progress.meter() as meter:
+        with _backend(sweep, examiner, listener) as backend, progress.meter(trials) as meter:
             driver = _Driver(sweep, meter, listener, events)
             driver.run(backend)
         if archivist:

@@ -52,6 +52,12 @@ def test_every_loader_has_a_column_for_what_differs_and_for_nothing_else():
         assert list(table["set.rate"].isna()) == list(table["algorithm"] == "ours")
 
 
+def test_progress_lines_show_what_was_swept(cli):
+    sweep = "sweep --backend local --out out --horizons 2 --seeds 1 --episodes 20"
+    lines = cli(f"{sweep} --vary-env-arg noise=0.1,0.3 --set epsilon=0.1,0.2").err
+    assert "(env.noise=0.3, set.epsilon=0.1): mean return" in lines and lines.count("(env.") == 4
+
+
 def test_a_column_can_be_grouped_by_whatever_its_values():
     values = {"net": [[1, 2], [3]], "wall": [True, False], "mixed": [1, "a"], "late": [2]}
     for seed in (0, 1):

@@ -149,6 +149,17 @@ def test_a_sweep_shows_its_best_saved_trial_or_the_one_named(cli):
     assert cli("show out --trial", short).out.startswith(short)
 
 
+def test_a_trial_that_cannot_be_drawn_gives_way_to_one_that_can(cli):
+    Path("corridor_film.py").write_text(CORRIDOR)
+    for name, horizon in (("Asked", 1), ("Declared", 2), ("Blind", 5)):
+        cli(f"run --env corridor_film:{name} --horizon {horizon} --episodes 100 --out out")
+    ids = musik.load_trials("out").set_index("horizon")["trial_id"]
+    Path(f"out/policies/{ids[1]}.npz").write_bytes(b"cut short")
+    said, shown, _ = cli("show out").out.splitlines()
+    assert said.startswith(f"{ids[5]} cannot be drawn") and shown.startswith(ids[2])
+    assert cli("show out --trial", ids[5]).status == 2
+
+
 def test_a_graph_of_format_2_has_a_map(tmp_path):
     shutil.unpack_archive(ROOT / "tests" / "stored" / "format-2.zip", tmp_path)
     for file in tmp_path.glob("policies/musik-online-*"):

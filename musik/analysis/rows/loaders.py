@@ -6,14 +6,13 @@ from typing import Any
 
 import pandas as pd
 
+from musik.store import variables as stored
 from musik.store.folder import Store
-from musik.store.schema import env_args
 
 Folder = str | PathLike[str]
 FOLDER = "musik_folder"
 """The key in a frame's ``attrs`` that leads a report from rows of ``trials`` to their curves."""
-_OWNERS = {"env": "env", "set": "algorithm"}
-_NAMING = ["trial_id", "config", *_OWNERS.values()]
+_NAMING = ["trial_id", "config", "env", "algorithm"]
 
 
 def _column(values: list[Any]) -> pd.Series:
@@ -33,10 +32,7 @@ def _column(values: list[Any]) -> pd.Series:
 
 
 def variables(trials: pd.DataFrame, swept: bool = True) -> pd.DataFrame:
-    """``env.NAME`` for each argument and ``set.NAME`` for each setting, or each that was ``swept``.
-
-    That is one with two values, or one that only some rows of an environment or algorithm have.
-    """
+    """``env.NAME`` for each argument and ``set.NAME`` for each setting, or each ``swept`` one."""
     numbers: dict[str, int] = {}
     kinds, own = list[dict[str, Any]](), []
     for text, env, algorithm in zip(*(trials[name].tolist() for name in _NAMING[1:]), strict=True):
@@ -44,17 +40,10 @@ def variables(trials: pd.DataFrame, swept: bool = True) -> pd.DataFrame:
         key = repr((env, algorithm, config.get("env_args"), config.get("settings")))
         if key not in numbers:
             numbers[key] = len(kinds)
-            given = {"env": env_args(config), "set": config.get("settings", {})}
-            flat = {f"{part}.{k}": v for part, table in given.items() for k, v in table.items()}
-            kinds.append(flat | {"env": env, "algorithm": algorithm})
+            kinds.append(stored.values_of(config | {"env": env, "algorithm": algorithm}))
         own.append(numbers[key])
-    columns = {}
-    for name in sorted({name for kind in kinds for name in kind} - set(_OWNERS.values())):
-        owner = _OWNERS[name.partition(".")[0]]
-        owners = {kind[owner] for kind in kinds if name in kind}
-        values = {json.dumps(kind.get(name)) for kind in kinds if kind[owner] in owners}
-        if len(values) > 1 or not swept:
-            columns[name] = _column([kind.get(name) for kind in kinds])
+    names = stored.swept(kinds) if swept else stored.names(kinds)
+    columns = {name: _column([kind.get(name) for kind in kinds]) for name in names}
     return pd.DataFrame(columns, pd.RangeIndex(len(kinds))).take(own).set_axis(trials.index)
 
 

@@ -16,7 +16,7 @@ Config = dict[str, str]
 Parts = tuple[str, ...]
 """A label: a name, then each ``key=value`` that tells it from others."""
 
-_PER_TRIAL = ("horizon", "seed", "episodes")
+_PER_TRIAL = ("horizon", "seed", "episodes", "policy")  # The last is one that was judged again.
 _DEFAULT_PRESET = (
     "tuned"  # It goes unsaid, so that only a method that was searched is called tuned.
 )
@@ -51,8 +51,9 @@ def joined(parts: Parts) -> str:
 def _flat(config: dict[str, Any]) -> Config:
     flat: Config = {}
     for key, value in (config | {"env_args": env_args(config)}).items():
-        if key == "env_args":
-            flat |= {f"env.{inner}": json.dumps(item) for inner, item in value.items()}
+        if key in ("env_args", "trained"):
+            part = key.removesuffix("_args")
+            flat |= {f"{part}.{inner}": json.dumps(item) for inner, item in value.items()}
         elif key == "settings":
             for inner, item in value.items():
                 flat[f"set.{inner}" if inner in _OURS else inner] = json.dumps(item)

@@ -38,9 +38,11 @@ def _listing(trials: pd.DataFrame) -> pd.DataFrame:
     rounded = ["mean_return", "return_low", "return_high", "optimal_return", "policy_value"]
     rounded += ["success_rate", "state_purity"]
     note = trials["error"].fillna(trials["diagnosis"]).astype("string")
-    return trials[[*plain, "method", "reached", "states_visited", "env_steps", "steps"]].assign(
+    return trials[
+        [*plain, "method", "reached", "states_visited", "env_steps", "steps"]
+    ].assign(
         notes=trials["notes"],
-        student=trials["problem_version"].isna(),
+        student=trials["return_std"].isna(),  # Earlier releases stored none.
         versions=(
             "Problem " + trials["problem_version"] + ", algorithm " + trials["algorithm_version"]
         ),
