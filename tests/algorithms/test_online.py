@@ -182,6 +182,16 @@ def test_the_final_policy_prefers_a_known_loss_to_an_untried_action():
     assert planners.pessimistic(bandit([[], [-1.0] * 5, [-3.0] * 5])).actions.item() == 1
 
 
+def test_the_final_policy_doubts_a_reading_that_its_own_moves_rule_out():
+    """From either start, one action leads to state 0 and pays, and the other ends the episode."""
+    state, action = np.tile([[0, 0, 1, 1], [0, 1, 0, 1]], 60)
+    layer, right = np.arange(240) // 80, state == action
+    steps = Steps(np.arange(240), layer, state, action, 1.0 * right, np.where(right, 0, STOP))
+    model, misread = Model(steps, 2, 2, 3), np.array([[0, 1]] * 6)
+    assert planners.final(model, misread[:0])[:, 0].tolist() == [[0, 1]] * 3
+    assert planners.final(model, misread)[:, 0].tolist() == [[0, 1], [0, 0], [0, 0]]
+
+
 def test_reward_is_sought_under_many_draws_of_the_model():
     model = bandit([[0.0, 1.0] * 50 + [1.0], [0.0, 1.0] * 50, [0.0] * 100])
     tried = planners.randomised(model, 200, np.random.default_rng(0)).actions.ravel()

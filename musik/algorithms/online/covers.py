@@ -55,7 +55,7 @@ class Homing:
         """For each layer, a member for each state that the model can be in there."""
         covers, reached = [Cover()], self._model.starts > 0
         for h in range(1, self.horizon):
-            reached = self._model.layer(h - 1).successors(np.tile(reached, self.actions))
+            reached = self._model.layer(h - 1).arrivals(np.tile(reached, self.actions)) > 0
             targets = np.flatnonzero(reached) if reached.any() else np.zeros(1, np.int64)
             rules = tuple(HomingRule(self, h, step, targets) for step in range(h))
             covers.append(Cover(rules, len(targets)))

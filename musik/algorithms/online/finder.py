@@ -95,6 +95,11 @@ class StateFinder:
         return self.last.decoder.encoder if self.last else None
 
     @property
+    def misread(self) -> np.ndarray:
+        """As :attr:`Refit.misread`. Exact observations never are."""
+        return self.last.misread if self.last else np.zeros((0, 2), np.int32)
+
+    @property
     def notes(self) -> tuple[str, ...]:
         """What ``encoder=auto`` chose."""
         if not self.last or self._settings.encoder != "auto":

@@ -92,7 +92,7 @@ def musik_online(lab: Lab, settings: OnlineSettings) -> Outcome:
         if not lab.remaining:
             break
         if settings.planner == "dp" and lab.note_due:
-            lab.note(_as_cover(_guessing(decoder), planners.pessimistic(model).actions))
+            lab.note(_as_cover(_guessing(decoder), planners.final(model, finder.misread)))
 
         # Plan a cover of what is least known, and run it.
         size = _round_size(used, lab.remaining, settings)
@@ -127,7 +127,7 @@ def musik_online(lab: Lab, settings: OnlineSettings) -> Outcome:
     outcome.diagnosis = diagnosis.diagnose(steps, model, signs, finder, settings)
     outcome.notes = finder.notes
     if settings.planner == "dp":
-        outcome.policy = _as_cover(acting, planners.pessimistic(model).actions.astype(np.int64))
+        outcome.policy = _as_cover(acting, planners.final(model, finder.misread))
         outcome.best_possible = diagnosis.best_possible(model, seed)
         outcome.doubt = diagnosis.doubt(steps, model, signs, finder)
     else:

@@ -79,11 +79,11 @@ class Layer(NamedTuple):
             means += self.stops * stopped
         return means
 
-    def successors(self, pairs: np.ndarray) -> np.ndarray:
-        """Which states the marked pairs can lead to, among the pairs that are known here."""
-        shared = (pairs & (self.novelty[:, 0] < 1)).astype(np.float32)
+    def arrivals(self, pairs: np.ndarray) -> np.ndarray:
+        """The chance of each next state by a known move, from that of each of the ``pairs``."""
+        shared = pairs * (1 - self.novelty[:, 0])
         own, shared[self.own_pairs] = shared[self.own_pairs], 0
-        return shared @ self.moves + (0 if self.own_moves is None else own @ self.own_moves) > 0
+        return shared @ self.moves + (0 if self.own_moves is None else own @ self.own_moves)
 
 
 class Model:

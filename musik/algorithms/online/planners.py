@@ -4,10 +4,14 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import csr_array, diags_array, eye_array
 
 from musik.algorithms.online.model import Layer, Model
 
 _PATIENCE = np.float32(1 - 1e-5)  # Of two equal ways, the shorter wins.
+_REPLANS = 2  # Of the final policy, for the states that its misreadings lead it to.
+
+Worth = Callable[[int, Layer, np.ndarray], np.ndarray]
 
 
 class Plan(NamedTuple):
@@ -25,7 +29,7 @@ def induct(
     model: Model,
     last_values: np.ndarray,
     layers: int,
-    worth: Callable[[int, Layer, np.ndarray], np.ndarray],
+    worth: Worth,
 ) -> Plan:
     """Back up ``last_values[state, member]`` from layer ``layers``.
 
@@ -52,8 +56,8 @@ def _stopped(model: Model) -> list[float]:
     return (model.scale.after_end * (weights.cumsum() - 1))[::-1].tolist()
 
 
-def pessimistic(model: Model) -> Plan:
-    """Pessimistic value iteration: what has not been seen pays the worst reward that has.
+def _cautious(model: Model) -> Worth:
+    """Q, if what has not been seen pays the worst reward that has.
 
     It then leads to the worst state that is known, and to nothing better than the state's other
     moves do.
@@ -71,7 +75,43 @@ def pessimistic(model: Model) -> Plan:
         fear -= 1e-3 * abs(fear) + 1e-9
         return (1 - layer.novelty) * (layer.reward + onward) + layer.novelty * fear
 
-    return induct(model, _zeros(model, 1), model.horizon, worth)
+    return worth
+
+
+def pessimistic(model: Model) -> Plan:
+    """Pessimistic value iteration."""
+    return induct(model, _zeros(model, 1), model.horizon, _cautious(model))
+
+
+def final(model: Model, misread: np.ndarray) -> np.ndarray:
+    """The pessimistic policy's table, allowing for states that the decoder takes for others.
+
+    ``misread`` has a row for each time that it did: the state, and the one that was read. On
+    reading z at layer h, the policy takes the action that is best on average over the states s
+    that it may then be in: argmax over a of Σ_s d_h(s) p(z | s) Q_h(s, a). The chances d_h of
+    being in each state depend on the policy, so the two are found in turn.
+    """
+    table, size, worth = pessimistic(model).actions.astype(np.int64), model.states, _cautious(model)
+    if not len(misread):
+        return table
+    visits = np.maximum(model.tries.reshape(-1, size).sum(axis=0), 1)
+    wrong = csr_array((1 / visits[misread[:, 0]], tuple(misread.T)), (size, size))
+    exact, layers = eye_array(size).tocoo(), list(map(model.layer, range(model.horizon)))
+    actual = (wrong + diags_array(1 - wrong.sum(axis=1))).tocoo()
+    for reads in [exact] + [actual] * _REPLANS:
+        chances = [model.starts / max(model.starts.sum(), 1)]
+        for layer, actions in zip(layers[:-1], table[:, 0], strict=False):
+            pair = actions[reads.col] * size + reads.row
+            taken = np.bincount(pair, chances[-1][reads.row] * reads.data, len(model.tries))
+            chances.append(layer.arrivals(taken) + taken @ layer.novelty[:, 0] / size)
+        values = _zeros(model, 1)
+        for h in reversed(range(model.horizon)):
+            q = worth(h, layers[h], values * _PATIENCE).reshape(model.actions, size)
+            table[h, 0] = best = ((q * (chances[h] + 1e-12)) @ actual).argmax(axis=0)
+            values = np.bincount(actual.row, actual.data * q[best[actual.col], actual.row], size)[
+                :, None
+            ]
+    return table
 
 
 def exploring(model: Model, members: int, rng: np.random.Generator) -> Plan:

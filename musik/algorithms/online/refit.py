@@ -56,6 +56,7 @@ class Refit:
 
     Attributes:
         parents: For each state, the one that it is part of if tentative splits are undone.
+        misread: For each step whose moves overruled its code: its state, and its code's.
         blurred: The share of held-out steps whose codes could be in either of two states.
         foresight: What the states tell of a held-out step's outcome, in nats.
     """
@@ -63,6 +64,7 @@ class Refit:
     decoder: NearestCentre
     states: np.ndarray
     parents: np.ndarray
+    misread: np.ndarray
     blurred: float
     foresight: float
 
@@ -248,10 +250,12 @@ def refit(
     near = Candidates.of(codes, fit.centres)
     read = steps.relabelled(near.states[:, 0])
     blurred = near.unsure(spread.variance, codes.shape[1])[held_out(steps) if encoder else chosen]
+    overruled = (states != read.state + 1) & (states <= len(fit.centres))
     return Refit(
         decoder.extended(new),
         states,
         parents,
+        np.c_[states, read.state + 1][overruled],
         float(blurred.mean()),
         foresight(read, held_out(steps)),
     )
