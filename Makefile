@@ -8,7 +8,7 @@ LOWEST := .venv-lowest
 PINNED ?=
 
 .DEFAULT_GOAL := help
-.PHONY: help install demo bytecode test test-faults test-slow test-lowest lint figure figure-paper figure-baselines figure-distractors grid robustness suite ablation ablation-online sensitivity publish benchmark lock
+.PHONY: help install demo bytecode test test-faults test-slow test-gpu test-lowest lint figure figure-paper figure-baselines figure-distractors grid robustness suite ablation ablation-online sensitivity publish benchmark lock
 
 help: ## List these targets
 	@grep -hE '^[a-z-]+:.*## ' $(MAKEFILE_LIST) | sed -E 's/:.*## /\t/' | expand -t 20
@@ -41,7 +41,7 @@ bytecode: $(VENV)
 	@$(BIN)/python -m compileall -q musik
 
 test: bytecode ## Run the tests
-	$(BIN)/python -m pytest -n 2 --dist loadfile -m 'not faults and not slow and not cluster'
+	$(BIN)/python -m pytest -n 2 --dist loadfile -m 'not faults and not slow and not cluster and not gpu'
 
 test-faults: bytecode ## Run the long tests of failing nodes and GPUs, on a real Ray
 	$(BIN)/python -m pytest -n 2 --dist loadfile -m faults
@@ -49,11 +49,14 @@ test-faults: bytecode ## Run the long tests of failing nodes and GPUs, on a real
 test-slow: bytecode ## Run the tests that take longer
 	$(BIN)/python -m pytest -n 2 -m slow
 
+test-gpu: bytecode ## Run the tests that need a CUDA device; without one they are skipped
+	$(BIN)/python -m pytest -rs -m gpu tests/backends/test_cuda.py
+
 test-lowest: ## Run the tests that start no Ray on the lowest versions allowed, but for PINNED
 	$(PYTHON) -m venv $(LOWEST)
 	$(PYTHON) .ci/lowest.py $(PINNED) > $(LOWEST)/constraints.txt
 	$(LOWEST)/bin/python -m pip install --quiet -c $(LOWEST)/constraints.txt --editable '.[dev]'
-	$(LOWEST)/bin/python -m pytest -n 2 -m 'not ray and not slow and not cluster'
+	$(LOWEST)/bin/python -m pytest -n 2 -m 'not ray and not slow and not cluster and not gpu'
 
 lint: $(VENV) ## Run ruff on everything and mypy on the source
 	$(BIN)/ruff check .

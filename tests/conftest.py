@@ -40,6 +40,13 @@ def away_from_the_checkout(tmp_path_factory, monkeypatch):
     monkeypatch.chdir(tmp_path_factory.mktemp("cwd"))
 
 
+@pytest.fixture(autouse=True)
+def on_the_cpu(request, monkeypatch):
+    """Tests give the same numbers beside a GPU. Ray takes an empty list to forbid its stand-ins."""
+    if not {"gpu", "ray"} & {mark.name for mark in request.node.iter_markers()}:
+        monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "")
+
+
 @pytest.fixture
 def cli(capsys, tmp_path, monkeypatch):
     """The command, run in this process from an empty folder. Further words stay whole."""

@@ -21,6 +21,22 @@ ROOT = Path(__file__).resolve().parent.parent
 PATIENCE = 120
 COLLECTING = [name for name, algorithm in ALGORITHMS.items() if not algorithm.extra]
 """All but the baselines, which are slower and have tests of their own."""
+_SHORT = {"gradient": "always", "search_steps": 3}
+FITS = {
+    "networks": {"preset": "paper", "set": {"updates": 3, "planner_updates": 3}},
+    "networks and mlp": {
+        "preset": "paper",
+        "set": {"updates": 3, "planner_updates": 3, "decoder": "mlp"},
+    },
+    "kinematics": {"algorithm": "musik", "set": _SHORT},
+    "square loss and cnn": {
+        "env_args": {"observations": "image"},
+        "set": _SHORT | {"loss": "square", "decoder": "cnn"},
+    },
+    "contrast": {"algorithm": "homer", "set": _SHORT},
+    "minimax": {"algorithm": "briee", "set": {"round_steps": 3}},
+}
+"""Options of a trial, for each kind of fit in torch."""
 _CIRCUMSTANCES = ["wall_seconds", "collect_seconds", "fit_seconds", "device", "gpu_share"]
 
 

@@ -4,15 +4,19 @@ import json
 import subprocess
 import sys
 
+import gymnasium
+import habits
 import numpy as np
 import pytest
 import torch
 import worlds
 from gymnasium.spaces import Box, Dict, Discrete, MultiDiscrete
+from stable_baselines3 import PPO
 from support import assert_same_results
 
 import musik
 from musik import records
+from musik.algorithms.baselines.bonus import AddBonus
 from musik.algorithms.baselines.inputs import Inputs
 from musik.algorithms.baselines.networks import Features, Standardiser
 from musik.algorithms.baselines.rnd import Distillation
@@ -174,6 +178,23 @@ def test_each_takes_a_budget_of_steps_and_logs_its_losses(algorithm):
     assert 200 - 4 < row["env_steps"] <= 200
     wanted = {"loss/step"} | {f"loss/step/{name}" for name in LOSSES.get(algorithm, ())}
     assert wanted <= set(musik.load_metrics("out")["name"])
+
+
+def test_a_bonus_alone_steers_ppo():
+    def for_action_one(left, actions, reached, starts):
+        return (actions == 1).astype(float), {}
+
+    env = gymnasium.wrappers.TransformReward(habits.Cue(), lambda _: 0.0)
+    model = PPO("MlpPolicy", env, learning_rate=0.01, n_steps=64, gamma=0, seed=0, device="cpu")
+    model.learn(192, AddBonus(for_action_one, 1.0, 0.0, 1))
+    chances = model.policy.get_distribution(torch.eye(2)).distribution.probs
+    assert (chances[:, 1] > 0.8).all()
+
+
+def test_rnds_bonus_reaches_the_weights():
+    for weight in 0, 1:
+        trial("ppo-rnd", 2, 40, {"rnd_coef": weight}, env="habits:Cue", out=str(weight))
+    assert any((a != b).any() for a, b in zip(weights("0"), weights("1"), strict=True))
 
 
 def test_the_bonus_fades_for_what_is_seen_often():

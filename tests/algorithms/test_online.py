@@ -117,6 +117,23 @@ def test_steps_follow_each_episode_through_joined_collects():
     assert steps.episodes == 3
 
 
+def test_a_step_that_ends_its_episode_is_no_move():
+    layer, episode = np.tile([0, 1], 3), np.arange(3).repeat(2)
+    batch = Batch(np.zeros(6, int), reward=np.zeros(6), layer=layer, episode=episode)
+    # Each ends in state 9, and only state 1 has two moves to compare.
+    assert Steps.of(batch, np.array([1, 9, 1, 9, 2, 9])).repeats() == (1, 1)
+    assert Steps.of(batch, np.array([1, 9, 2, 9, 3, 9])).repeats() == (0, 0)
+
+
+def test_the_final_fit_labels_every_step_of_the_graph(in_process, monkeypatch):
+    fits, graphed, refit, graph = [], [], finder.refit, Steps.graph
+    monkeypatch.setattr(finder, "refit", lambda *a: fits.append(refit(*a)) or fits[-1])
+    monkeypatch.setattr(Steps, "graph", lambda steps: graphed.append(steps) or graph(steps))
+    row = musik.run_trial(3, 150, algorithm="musik-online", set={"codebook": "learned"})
+    assert len(fits[-1].states) == row["env_steps"]
+    assert list(graphed[-1].state) == list(fits[-1].states)
+
+
 def test_layers_are_pooled_except_where_the_data_object():
     """Action 0 is a fair coin at every layer. Action 1 leads to the layer's parity."""
     rng, rows = np.random.default_rng(0), 600

@@ -96,3 +96,13 @@ def test_an_aggregate(kind, seeds, shared_luck):
     assert_covers(low, high, stats.trim_mean(every, 0.25))
     _, low, high = np.transpose([aggregates.performance_profile(table)[:, 50] for table in tables])
     assert_covers(low, high, (every > 0.5).mean())
+
+
+def test_an_aggregates_interval_shows_the_seeds_luck_and_not_how_problems_differ():
+    runs = pd.DataFrame({"problem": np.repeat(range(4), 10), "seed": [*range(10)] * 4})
+    luck = np.random.default_rng(0).normal(0, 0.01, 40)
+    alike, apart = (
+        np.ptp(aggregates.interquartile_mean(runs.assign(score=luck + gap * runs["problem"]))[1:])
+        for gap in (0, 0.3)
+    )
+    assert 0 < apart == pytest.approx(alike)

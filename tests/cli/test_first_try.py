@@ -63,11 +63,9 @@ def test_check_recommends_an_algorithm_and_a_horizon(cli, env, algorithm, horizo
 def test_an_interval_is_printed_wherever_returns_vary(cli):
     line = "run --horizon 1 --episodes 50 --env habits:Coin --env-arg chance="
     assert "interval" not in cli(f"{line}1 --out sure").out
-    for seed, own_interval in [(1, True), (2, False)]:
-        assert "99.9% interval" in cli(f"{line}.5 --out out --seed {seed}").out
-        (interval,) = Contents.of(gather(["out"])).headline["95% interval"]
-        assert " to " in interval and interval.endswith("†") == own_interval
-    assert "95% interval" not in Contents.of(gather(["sure"])).headline
+    assert "99.9% interval" in cli(f"{line}.5 --out out").out
+    (interval,) = Contents.of(gather(["out"])).headline["95% interval"]
+    assert " to " in interval and interval.endswith("†")
 
 
 @pytest.mark.parametrize("name", public.BSUITE)

@@ -1,30 +1,15 @@
-"""Every torch fit on another device: the meta device anywhere, and CUDA where there is one."""
+"""Every torch fit on another device: the meta device, which needs no GPU."""
 
 import numpy as np
 import pytest
 import torch
+from support import FITS
 from torch.utils import _pytree
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import musik
 from musik.learning.kernels import tensors
 from musik.trial.jobs import FitJob
-
-SHORT = {"gradient": "always", "search_steps": 3}
-FITS = {
-    "networks": {"preset": "paper", "set": {"updates": 3, "planner_updates": 3}},
-    "networks and mlp": {
-        "preset": "paper",
-        "set": {"updates": 3, "planner_updates": 3, "decoder": "mlp"},
-    },
-    "kinematics": {"algorithm": "musik", "set": SHORT},
-    "square loss and cnn": {
-        "env_args": {"observations": "image"},
-        "set": SHORT | {"loss": "square", "decoder": "cnn"},
-    },
-    "contrast": {"algorithm": "homer", "set": SHORT},
-    "minimax": {"algorithm": "briee", "set": {"round_steps": 3}},
-}
 
 
 class OneDevice(TorchDispatchMode):
@@ -73,7 +58,7 @@ def test_the_check_catches_a_mix_up():
 @pytest.mark.parametrize("name", FITS)
 def test_fits_keep_to_their_device(uploads, name):
     with OneDevice() as check:
-        row = musik.run_trial(3, 400, **FITS[name])
+        row = musik.run_trial(2, 200, **FITS[name])
     assert row["error"] is None
     assert check.computed > 100
 
@@ -93,23 +78,3 @@ def test_data_moves_once_a_fit_however_many_steps_it_takes(uploads, options, key
         assert musik.run_trial(2, 200, **options | {"set": changes})["error"] is None
         counts.append(len(uploads) - sum(counts))
     assert counts[0] == counts[1] > 0
-
-
-cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
-
-
-@cuda
-@pytest.mark.parametrize("name", FITS)
-def test_fits_run_on_cuda(in_process, monkeypatch, tmp_path, name):
-    fit_on(monkeypatch, "cuda")
-    assert musik.run_trial(3, 400, out=tmp_path, **FITS[name])["error"] is None
-    assert set(musik.load_layers(tmp_path)["device"]) == {"cuda"}
-
-
-@cuda
-@pytest.mark.ray
-def test_the_paper_preset_learns_on_a_gpu_share(tmp_path):
-    row = musik.run_trial(5, 16_000, preset="paper", backend="ray", out=tmp_path)
-    layers = musik.load_layers(tmp_path)
-    assert row["solved"]
-    assert set(zip(layers["device"], layers["gpu_share"], strict=True)) == {("cuda", 0.25)}

@@ -124,13 +124,15 @@ def test_a_warm_decoder_serves_where_the_rows_are_too_few_to_learn_one():
 
 def test_clusters_are_taken_whole_or_not_at_all():
     rng = np.random.default_rng(3)
-    rows = emit(rng.integers(3, size=300), rng, bits=1)
-    assert cluster(rows, context(8), FITTED).decoder.size == 6
+    rows = emit(hidden := rng.integers(3, size=300), rng, bits=1)
+    bit = rows @ ROTATION[-1] > 0
+    assert same_partition(cluster(rows, context(8), FITTED).decoder(rows), 2 * hidden + bit)
     assert cluster(rows, context(4), FITTED) is None
-    among_many = [
-        cluster(emit(np.zeros(2000, int), rng, bits=8), context(3), FITTED) for _ in range(5)
-    ]
-    assert all(found is None or found.decoder.size == 1 for found in among_many)
+    # Among 8 loud bits, one state has 256 clusters. No few of them may pass for states.
+    for _ in range(5):
+        found = cluster(rows := emit(np.zeros(2000, int), rng, bits=8), context(3), FITTED)
+        assert found is None or not found.decoder(rows).any()
+    assert cluster(emit(np.zeros(2000, int), rng, bits=0), context(3), FITTED).decoder.size == 1
 
 
 def projection_of(hidden, rng):
