@@ -92,7 +92,8 @@ class _LateTorch(importlib.abc.MetaPathFinder):
 @contextlib.contextmanager
 def seeded(seed: int) -> Iterator[None]:
     """Seed the global generators for the block, and put the caller's states back after it."""
-    python, numpy = random.getstate(), np.random.get_state()  # noqa: NPY002
+    python, (name, key, *rest) = random.getstate(), np.random.get_state()  # noqa: NPY002
+    numpy: Any = name, np.asarray(key).tolist(), *rest  # NumPy takes a list back far faster.
     torch, torch_seed = _torch() and _torch().get_state(), _LateTorch.seed
     entropy, watcher = getattr(bit_generator, "randbits", None), _LateTorch()
     cuda = _cuda_states()

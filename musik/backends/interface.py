@@ -16,6 +16,7 @@ class Assignment(NamedTuple):
         work: Makes the function that a worker calls. It is asked again after a worker is lost, so
             that the trial goes on from its latest checkpoint.
         report: Takes the trial's news, and any checkpoint.
+        prepare: What a worker may do to the result, to spare the driver that.
         built_in: It runs only MusIK's code, which keeps nothing, so it needs no process of its own.
         built_in_fits: The same, for its fits alone.
     """
@@ -23,6 +24,7 @@ class Assignment(NamedTuple):
     key: str
     work: Callable[[], Callable[[Site], Any]]
     report: Callable[[News, Any], None]
+    prepare: Callable[[Any], Any]
     built_in: bool
     built_in_fits: bool
 

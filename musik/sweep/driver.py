@@ -29,7 +29,7 @@ from musik.sweep.spec import Execution, Spec
 from musik.sweep.tensorboard import EventFiles
 from musik.sweep.trial import Trial
 from musik.sweep.versions.history import History
-from musik.sweep.work import Finished, finished, work
+from musik.sweep.work import Finished, encoded, finished, work
 from musik.trial.jobs import Site
 from musik.trial.progress import News
 from musik.trial.run import Result, out_of_time
@@ -137,7 +137,7 @@ class _Driver:
     def _submit(self, backend: Backend, trial: Trial) -> None:
         calls = partial(self._work_for, trial), partial(self._report, trial)
         sharing = trial.lineage.built_in, trial.lineage.built_in_fits
-        backend.submit(Assignment(trial.id, *calls, *sharing))
+        backend.submit(Assignment(trial.id, *calls, encoded, *sharing))
 
     def _outcome(self, backend: Backend, key: str, ended: Any) -> Finished | Failure | None:
         """None, if the trial lost its process and has been sent again."""
@@ -159,7 +159,7 @@ class _Driver:
             store.write(
                 {
                     name: trust.signed_archive(x) if _may_name_code(trial, name) else x
-                    for name, x in ended.files.items()
+                    for name, x in encoded(ended).files.items()
                 }
             )
             if ended.row["status"] == "ok":

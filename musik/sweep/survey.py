@@ -20,6 +20,7 @@ from musik.trial.naming import check_named
 log = logging.getLogger("musik")
 _SEEDS_TRIED = 3
 _PATIENCE_SECONDS = 60.0
+_UNCHECKED = "as it was not checked"
 
 
 @contextlib.contextmanager
@@ -63,14 +64,13 @@ def _one(
     if not found and all(type(error) not in (Failure, InputError) for error in errors):
         with contextlib.suppress(MusikError):  # It crashed or hung, and its rows will say so.
             spare = min({*range(1, _SEEDS_TRIED + 2)} - set(tried))
-            return _declared(examiner, source, horizon, spare).untested("as it was not checked")
+            return _declared(examiner, source, horizon, spare).untested(_UNCHECKED)
     # A lone trial that raises in mid-episode is a failed row, as it would be at any later step.
     raised = [error for error in errors if type(error) in (Failure, InputError)]
     if found and (single or len(raised) < len(tried)) and InputError not in map(type, errors):
         if not errors:
             log.warning("warning: env %s is too slow to check within %g s", source.name, limit)
-            return found.untested("as it was not checked")
-        return found
+        return found.untested(f"as its check failed ({errors[0]})" if errors else _UNCHECKED)
     (refusal := InputError(f"env {source.name}: {errors[0]}")).trace = errors[0].trace
     raise refusal
 

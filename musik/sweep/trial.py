@@ -8,7 +8,7 @@ import math
 import re
 import zlib
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 from musik import algorithms, redaction
@@ -32,6 +32,12 @@ from musik.trial.verdict import DEFAULT_CAP, FIRST_ROUND
 from musik.usercode import snapshot
 
 MAX_MEMORY = 16 << 30
+
+
+@lru_cache(maxsize=1024)
+def _searched(arguments: str) -> tuple[dict[str, Any], list[str]]:
+    """With marks for their secrets, and those secrets. A sweep has the same for many trials."""
+    return redaction.redact(values := json.loads(arguments)), redaction.secrets_in(values)
 
 
 @dataclass(frozen=True)
@@ -82,13 +88,13 @@ class Trial:
     def _settings(self) -> dict[str, Any]:
         return former_settings(self.algorithm) | identity(self.settings)
 
-    def _arguments(self) -> dict[str, Any]:
-        return {"settings": self._settings(), "env_args": json.loads(self.source.args)}
+    def _arguments(self) -> str:
+        return json.dumps({"settings": self._settings(), "env_args": json.loads(self.source.args)})
 
     @property
     def secrets(self) -> list[str]:
         """Those among its arguments and settings, which no file may hold."""
-        return redaction.secrets_in(self._arguments())
+        return _searched(self._arguments())[1]
 
     def config(self) -> str:
         """Everything that can affect the result, as canonical JSON, with marks for secrets."""
@@ -97,7 +103,7 @@ class Trial:
             **self.options.identity(),
             "revision": algorithms.find(self.algorithm).revision(self.settings),
             "env": self.source.name,
-            **redaction.redact(self._arguments()),
+            **_searched(self._arguments())[0],
             "cover": self.cover and self.cover.trial_id,
         }
         entry = self.entry and self.entry._asdict()

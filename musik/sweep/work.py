@@ -29,10 +29,11 @@ Files = dict[str, bytes]
 
 
 class Finished(NamedTuple):
-    """A trial's row, its files in the order of writing, anything to warn of, and its scalars."""
+    """A trial's row, what to write of it in order, anything to warn of, and its scalars."""
 
     row: Row
     files: Files
+    tables: dict[str, list[Row]]
     warnings: list[str]
     scalars: list[Scalar]
     evidence: Evidence
@@ -154,17 +155,24 @@ def finished(
     row, key, files = _trial_row(trial, result), _key(trial), {}
     curve = [key | asdict(point) for point in result.curve]
     row |= searches.columns(trial.entry, row, curve)
+    tables: dict[str, list[Row]] = {}
     if execution.out:
         if result.outcome and trial.keeps_policy(execution):
             files = _policy_file(trial, result, kept, evidence.reads)
         if result.failure and result.failure.trace:
             files[f"errors/{trial.id}.txt"] = result.failure.trace.encode(errors="backslashreplace")
-        files |= table_file("layers", trial.id, [key | layer for layer in _layer_rows(result)])
-        files |= table_file("curves", trial.id, curve)
-        files |= table_file("metrics", trial.id, _metric_rows(key, result))
-        files |= table_file("trials", trial.id, [row], evidence.passages)
+        tables["layers"] = [key | layer for layer in _layer_rows(result)]
+        tables |= {"curves": curve, "metrics": _metric_rows(key, result), "trials": [row]}
     scalars = result.scalars * execution.tensorboard
-    return Finished(row, files, sorted(result.notes), scalars, evidence)
+    return Finished(row, files, tables, sorted(result.notes), scalars, evidence)
+
+
+def encoded(ended: Finished) -> Finished:
+    """With its tables among its files. That is for a process in which Arrow is already warm."""
+    files, key = dict(ended.files), ended.row["trial_id"]
+    for name, rows in ended.tables.items():
+        files |= table_file(name, key, rows, ended.evidence.passages * (name == "trials"))
+    return ended._replace(files=files, tables={})
 
 
 def _resumable(saved: list[bytes], trusted: bool) -> list[Any]:

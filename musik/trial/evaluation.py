@@ -124,6 +124,8 @@ class Evaluator:
         rounds = itertools.count()
         # Where all copies replay the same episodes, only one copy's differ.
         most = 1 if self._instance.source.replays else _STEPS_AT_ONCE // self._instance.horizon
+        if self._standard.goal is None and self._least == FIRST_ROUND:
+            most = min(most, FIRST_ROUND)  # Any later rounds are cheap, and not worth splitting.
 
         def at_once(episodes: int) -> Played:
             number = next(rounds)

@@ -7,6 +7,7 @@ found by comparison with a fresh import, and are then part of the snapshot.
 import contextlib
 import functools
 import os
+import pickle
 import sys
 import types
 from collections.abc import Callable, Collection, Iterator
@@ -83,9 +84,10 @@ def find(names: Collection[str], fresh: Callable[..., Table]) -> Changes:
     return found
 
 
-def apply(changes: Changes, load: Callable[[str], types.ModuleType]) -> None:
-    """Make them in the modules that ``load`` gives, once all are loaded, as the program did."""
-    modules = {name: load(name) for name, _ in changes}
+def apply(pickled: bytes, name_of: Callable[[str], str]) -> None:
+    """Make them in the modules of those names, once all are loaded, as the program did."""
+    changes: Changes = pickle.loads(pickled) if pickled else {}
+    modules = {name: imports.import_module(name_of(name), name) for name, _ in changes}
     for (name, (*route, last)), value in changes.items():
         holder = functools.reduce(getattr, route, modules[name])
         if value is not ...:

@@ -1,7 +1,6 @@
 """Fresh copies of the modules in a snapshot."""
 
 import builtins
-import contextlib
 import functools
 import importlib.abc
 import importlib.machinery
@@ -45,9 +44,7 @@ class Copy(importlib.abc.MetaPathFinder, importlib.abc.Loader):
         for name, (path, _) in self._modules.items():
             inner = name.split(".") + ["__init__"] * (path.stem == "__init__")
             for depth in range(1, len(inner)):
-                self._folders.setdefault(
-                    ".".join(inner[:depth]), [path.parents[len(inner) - depth - 1]]
-                )
+                self._folders[".".join(inner[:depth])] = [path.parents[len(inner) - depth - 1]]
         self._names = self._modules.keys() | self._folders.keys()
         for name in () if private else self._names:
             sys.modules.pop(name, None)
@@ -69,9 +66,9 @@ class Copy(importlib.abc.MetaPathFinder, importlib.abc.Loader):
             registered = dict(gymnasium.registry) if self._prefix else {}
             if self._prefix:
                 module.__builtins__ = vars(builtins) | {"__import__": self._import}
-            with imports.loading(), contextlib.ExitStack() as stack:
-                stack.callback(gymnasium.registry.update, registered)
+            with imports.loading():
                 exec(compiled(source), vars(module))
+            gymnasium.registry.update(registered)  # An id goes on standing for the usual copy.
 
     def name_of(self, module: str) -> str:
         """What to import for this copy of it."""

@@ -11,7 +11,7 @@ import tempfile
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import gymnasium
 
@@ -19,7 +19,6 @@ from musik import imports
 from musik.usercode import changes, copies, inputs, values
 from musik.usercode.sources import Source
 
-T = TypeVar("T")
 PACKAGE = "the package "  # How the name of a part starts, if it is installed.
 
 
@@ -81,9 +80,7 @@ class CodeSnapshot:
         """All that can be done once for many processes, as it runs none of the code."""
         for name, value in self.variables.items():
             os.environ.pop(name, None) if value is None else os.environ.update({name: value})
-        sys.path += [
-            entry for entry in map(str, map(self.here, self.path)) if entry not in sys.path
-        ]
+        sys.path[:] = dict.fromkeys([*sys.path, *map(str, map(self.here, self.path))])
         with contextlib.suppress(OSError):
             os.chdir(self.here(self.folder) if self.folder else os.sep)
         for source in self._sources.values():
@@ -104,20 +101,14 @@ class CodeSnapshot:
         for value in objects.values():
             if isinstance(value, gymnasium.envs.registration.EnvSpec):
                 gymnasium.registry[value.id] = value
-        self._change(lambda name: name)
+        changes.apply(self.changes, str)
         return objects
-
-    def _change(self, name_of: Callable[[str], str]) -> None:
-        if self.changes:
-            changes.apply(
-                pickle.loads(self.changes), lambda n: imports.import_module(name_of(n), n)
-            )
 
     @functools.cached_property
     def private_copy(self) -> Callable[[str], str]:
         """Names the modules of another fresh copy, on which a saved policy acts."""
         name_of = copies.Copy(self._sources, private=True).name_of
-        self._change(name_of)
+        changes.apply(self.changes, name_of)
         return name_of
 
 
@@ -136,7 +127,7 @@ def forget_private_copy() -> None:
     vars(installed).pop("private_copy", None)
 
 
-def located(value: T) -> T | str:
+def located(value: Any) -> Any:
     """An argument. If it is the path of a data file, or of a folder of them, where that is here."""
     if installed.base and isinstance(value, str) and os.path.isabs(value):
         holds = any(file.is_relative_to(value) for file in installed.data)

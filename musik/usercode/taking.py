@@ -53,9 +53,7 @@ def take(references: Collection[str], fresh: Callable[..., Any]) -> CodeSnapshot
         homes = {*reach.modules, *(root.partition(":")[0] for root in own)}
         for (module, route), value in changed.items():
             if module in homes and (module not in reach.modules or reach.mentions(route[0])):
-                found[".".join([module, *route]) + " as your program set it"] = values.Outline(
-                    value
-                )
+                found[".".join([module, *route]) + " as it was set"] = values.Outline(value)
         if found:
             reach = Reach(own.union(*(outline.references for outline in found.values())))
         if reference in objects:

@@ -91,9 +91,7 @@ class Outline:
                 for part in self._inside(value):
                     self._add(part)
             self._hash.update(b")")
-            if (
-                type(value) is tuple
-            ):  # Whether two equal ones are one object is the compiler's whim.
+            if type(value) is tuple:  # Two equal ones may or may not be one object.
                 del self._met[id(value)]
 
 

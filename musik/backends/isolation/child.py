@@ -6,6 +6,7 @@ import ctypes
 import faulthandler
 import gc
 import io
+import itertools
 import logging
 import os
 import pickle
@@ -15,7 +16,7 @@ import threading
 import warnings
 from collections.abc import Iterator
 from multiprocessing.connection import Connection
-from typing import Any, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 from musik.backends.isolation.messages import Kind, receive, send
 from musik.backends.output import Notice
@@ -25,6 +26,7 @@ from musik.usercode import values
 from musik.usercode.snapshot import CodeSnapshot
 
 _NOTICE_CHARACTERS = 1000
+_LIBC: Any = ctypes.CDLL(None) if os.name == "posix" else None
 _connection: Connection
 _pid, _sending = 0, threading.Lock()
 
@@ -83,8 +85,8 @@ def _flush() -> None:
     for stream in (sys.stdout, sys.stderr):
         with contextlib.suppress(Exception):  # The user's code may have closed or replaced it.
             stream.flush()
-    if os.name == "posix":
-        ctypes.CDLL(None).fflush(None)
+    if _LIBC:
+        _LIBC.fflush(None)
 
 
 class _Keyboard(io.TextIOBase):
@@ -119,13 +121,32 @@ def _speak_through_the_caller() -> None:
     )
 
 
-def _imported(modules: set[str], variables: dict[str, str]) -> tuple[list[str], dict[str, str]]:
-    """The installed modules that are new, and the variables that were set for them."""
-    if threading.active_count() > 1:  # One of them may have started it, and a fork would lack it.
-        return [], {}
-    files = {name: getattr(m, "__dict__", {}).get("__file__") for name, m in [*sys.modules.items()]}
-    new = [n for n, f in files.items() if n not in modules and type(f) is str and not is_users(f)]
-    return new, dict(os.environ.items() - variables.items())
+class Parting(NamedTuple):
+    """A child's last word, for its server.
+
+    Attributes:
+        modules, variables: The installed modules that it had to import, and what it set for them.
+        alone: No process that it started is left, so there is nothing to wait for.
+    """
+
+    modules: list[str]
+    variables: dict[str, str]
+    alone: bool
+
+
+def _parting(known: int, variables: dict[str, str]) -> Parting:
+    """Only the modules after the first ``known`` are touched, as each touch copies a page."""
+    new = itertools.islice(reversed(sys.modules.items()), max(len(sys.modules) - known, 0))
+    files = [(name, getattr(module, "__dict__", {}).get("__file__")) for name, module in [*new]]
+    names = [name for name, file in reversed(files) if type(file) is str and not is_users(file)]
+    names *= (
+        threading.active_count() == 1
+    )  # One may have started a thread, which a fork would lack.
+    alone = sys.platform == "linux"  # There it is a subreaper, so orphans are its children too.
+    with contextlib.suppress(ChildProcessError, AttributeError):
+        os.waitpid(-1, os.WNOHANG)
+        alone = False
+    return Parting(names, dict(os.environ.items() - variables.items()) if names else {}, alone)
 
 
 def _part() -> None:
@@ -142,7 +163,7 @@ def main(connection: Connection, snapshot: CodeSnapshot, faults: int) -> NoRetur
     """Run calls until told to end. A crash or a hang writes its traceback to ``faults``."""
     global _connection, _pid
     _connection, _pid, clock.FAULTS = connection, os.getpid(), faults
-    modules, variables = set(sys.modules), dict(os.environ)
+    known, variables = len(sys.modules), dict(os.environ)
     try:
         faulthandler.enable(faults, all_threads=False)
         signal.signal(signal.SIGINT, signal.default_int_handler)
@@ -150,7 +171,7 @@ def main(connection: Connection, snapshot: CodeSnapshot, faults: int) -> NoRetur
         _speak_through_the_caller()
         snapshot.install()
         _serve()
-        _send(Kind.IMPORTED, _imported(modules, variables))
         _part()
+        _send(Kind.PARTING, _parting(known, variables))
     finally:
         os._exit(0)

@@ -12,7 +12,7 @@ class Kind(bytes, enum.Enum):
     RETURN = b"r"  # Either way: a value, and an error.
     TELL = b"t"  # From the child: a call that needs no answer.
     PRINTED = b"p"  # From the server: the child's stdout and stderr, in the order of writing.
-    IMPORTED = b"i"  # From the child to the server: what it would pay to load before the next.
+    PARTING = b"i"  # From the child to the server, as it ends.
     END = b"q"
     ENDED = b"x"  # From the server: the child's exit code, and where it crashed.
 

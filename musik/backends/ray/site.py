@@ -5,7 +5,7 @@ import functools
 import math
 import pickle
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import ray
@@ -142,7 +142,13 @@ class _Placer:
 # Ray's retry would start from the checkpoints of the first attempt, so the driver sends it again.
 @ray.remote(num_cpus=1, max_retries=0)
 def trial(
-    sweep: str, key: str, options: ClusterOptions, work: bytes, built_in: bool, built_in_fits: bool
+    sweep: str,
+    key: str,
+    options: ClusterOptions,
+    work: bytes,
+    prepare: Callable[[Any], Any],
+    built_in: bool,
+    built_in_fits: bool,
 ) -> Any:
     """What the trial's ``work`` gives, or its ``Failure``."""
     (relay := relay_for(sweep)).begin(key)
@@ -161,4 +167,5 @@ def trial(
         except Failure as failure:
             return relay.explain(failure)
         shared = built_in
-        return placer.hand_to_trainer(work) if ended is hosted.NeedsGpu else ended
+        ended = placer.hand_to_trainer(work) if ended is hosted.NeedsGpu else ended
+        return ended if isinstance(ended, Failure) else prepare(ended)

@@ -74,8 +74,9 @@ class RayBackend:
     def submit(self, assignment: Assignment) -> None:
         task, refused = site.trial, self._cluster.refused
         task = task.options(**workers.elsewhere_than(refused)) if refused else task
-        work, sharing = values.pickled(assignment.work()), assignment[-2:]
-        launched = task.remote(self._name, assignment.key, self._options, work, *sharing)
+        work = values.pickled(assignment.work()), assignment.prepare
+        sharing = assignment.built_in, assignment.built_in_fits
+        launched = task.remote(self._name, assignment.key, self._options, *work, *sharing)
         self._flights[launched] = assignment
 
     def _allow(self) -> None:

@@ -21,9 +21,17 @@ from musik.envs.source import EnvSource, Form
 from musik.errors import InputError
 from musik.usercode.snapshot import located
 
+_known: dict[int, tuple[Any, tuple[set[str], bool]]] = {}  # A maker need not be hashable.
+
 
 def _parameters(maker: Any) -> tuple[set[str], bool]:
     """The names that ``maker`` takes, with those that a class hands on; and if it takes any."""
+    if id(maker) not in _known:
+        _known[id(maker)] = maker, _read_parameters(maker)
+    return _known[id(maker)][1]
+
+
+def _read_parameters(maker: Any) -> tuple[set[str], bool]:
     names: set[str] = set()
     chain = [
         vars(c)["__init__"] for c in getattr(maker, "__mro__", ())[:-1] if "__init__" in vars(c)
