@@ -1,4 +1,4 @@
-"""An environment and an agent that are given made-up secrets, and are careless with them."""
+"""An environment and an agent that are given invented secrets, and are careless with them."""
 
 import sys
 import zlib

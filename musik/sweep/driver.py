@@ -99,7 +99,8 @@ class _Driver:
         saved = checkpoints.load(self._store, trial.id) if self._store else []
         if saved:
             log.info("%s: resuming after %d checkpoints", trial.id, len(saved))
-        return partial(work, trial, self._execution, saved, self._kept)
+        kept = self._kept if self._history.is_own(trial) else None
+        return partial(work, trial, self._execution, saved, kept)
 
     def _report(self, trial: Trial, news: News, checkpoint: Checkpoint | None) -> None:
         if self._store and checkpoint:

@@ -11,7 +11,7 @@ import numpy as np
 from musik import redaction
 from musik.arrays import as_array, is_tensor
 from musik.options import declared
-from musik.store import snapshots
+from musik.store import named_code, snapshots
 from musik.store.folder import Store
 from musik.store.source_secrets import scrubbed
 from musik.sweep import shipping
@@ -156,5 +156,5 @@ class Archivist:
                 for name, digest in installed.among(version.parts).items()
             },
         }
-        own = bool(examiner.snapshot.parts)
+        own = bool(examiner.snapshot.parts or named_code.within(key["cases"]))
         snapshots.keep_sweep(self._store, self._packed.name, key, content, sign=own)

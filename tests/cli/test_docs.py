@@ -71,6 +71,11 @@ def test_the_page_on_sweeps(cli):
     assert "160 trials" in cli("sweep spec.toml --dry-run").out
 
 
+def test_the_page_on_your_code(cli):
+    results = [cli("", *words) for words in commands("your-code.md")]
+    assert results[-1].out == "2 rows are the same, and 0 differ\n"
+
+
 def test_a_block_mdp_of_ones_own_is_audited(cli):
     Path("own_mdp.py").write_text(*blocks("environments.md", "python"))
     assert musik.run_trial(3, 3000, env="own_mdp:make")["min_alpha"] > 0.25

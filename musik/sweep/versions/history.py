@@ -174,6 +174,10 @@ class History:
         placed = self._lineages[found]
         return trial if placed == found else dataclasses.replace(trial, lineage=placed)
 
+    def is_own(self, trial: Trial) -> bool:
+        """Whether any of its code is the user's."""
+        return any(self._today[label].own for label in trial.lineage[:2])
+
     def explain(self, waiting: Iterable[Trial], done: set[str]) -> set[str]:
         """Say what has changed, and what runs again. Gives the ids of the trials that it covers."""
         groups, covered = collections.defaultdict[str, set[str]](set), set[str]()
