@@ -99,3 +99,26 @@ def learn(lab, kind="stacked"):
     model = PPO("MlpPolicy", env, 0.01, n_steps=16, batch_size=16, n_epochs=2, seed=lab.seed)
     lab.train(model)
     return model
+
+
+def plain(lab, kind="ppo"):
+    """The library's defaults, and its own schedule over the steps."""
+    env = lab.make_env(raw=True)
+    if kind == "ppo":
+        return PPO("MlpPolicy", env, n_steps=64, seed=lab.seed).learn(lab.steps_left)
+    return DQN("MlpPolicy", env, buffer_size=999, seed=lab.seed).learn(lab.steps_left)
+
+
+class Counter(gymnasium.Env):
+    """Whole numbers that the actions move, in episodes of uneven length."""
+
+    observation_space, action_space = Box(0, 255, (2,), np.uint8), Discrete(2)
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.counts = self.np_random.integers(4, size=2, dtype=np.uint8)
+        return self.counts.copy(), {}
+
+    def step(self, action):
+        self.counts[action] += 1
+        return self.counts.copy(), float(action), bool(self.counts[0] > 4), False, {}

@@ -19,7 +19,7 @@ from musik.store.folder import Store
 
 ROOT = Path(__file__).resolve().parent.parent
 PATIENCE = 120
-COLLECTING = [name for name, algorithm in ALGORITHMS.items() if not algorithm.extra]
+COLLECTING = [name for name, each in ALGORITHMS.items() if not each.extra and name != "random"]
 """All but the baselines, which are slower and have tests of their own."""
 _SHORT = {"gradient": "always", "search_steps": 3}
 FITS = {

@@ -1,6 +1,7 @@
 """The algorithms by name."""
 
 from musik.algorithms import baselines, briee, comp, homer, ikdp, online, own, tabular
+from musik.algorithms.baselines import uniform
 from musik.algorithms.interface import Algorithm
 
 PRESETS = ("tuned", "paper")
@@ -15,6 +16,9 @@ ALGORITHMS: dict[str, Algorithm] = {
     "ppo": baselines.PPO,
     "dqn": baselines.DQN,
     "ppo-rnd": baselines.PPO_RND,
+    "ppo-e3b": baselines.PPO_E3B,
+    "bootdqn": baselines.BOOTDQN,
+    "random": uniform.RANDOM,
 }
 
 

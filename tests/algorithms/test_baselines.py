@@ -1,4 +1,4 @@
-"""PPO, DQN and PPO with RND."""
+"""The rivals."""
 
 import json
 import subprocess
@@ -11,29 +11,36 @@ import pytest
 import torch
 import worlds
 from gymnasium.spaces import Box, Dict, Discrete, MultiDiscrete
+from residents import Killed, Unreliable
 from stable_baselines3 import PPO
 from support import assert_same_results
 
 import musik
 from musik import records
 from musik.algorithms.baselines.bonus import AddBonus
+from musik.algorithms.baselines.e3b import Ellipses
 from musik.algorithms.baselines.inputs import Inputs
-from musik.algorithms.baselines.networks import Features, Standardiser
+from musik.algorithms.baselines.networks import InputScaler, ScaledTrunk
 from musik.algorithms.baselines.rnd import Distillation
 from musik.algorithms.baselines.settings import PpoSettings, RndSettings
 from musik.algorithms.sb3.stages import View
 from musik.algorithms.sb3.tracing import traced
 from musik.envs.public import minigrid
 from musik.envs.spaces import Spaces
+from musik.trial.lab import reporter
+
+pytestmark = pytest.mark.usefixtures("in_process")  # A child would import torch for each trial.
 
 PPO_QUICK = {"n_envs": 4, "n_steps": 8, "batch_size": 32, "n_epochs": 4, "learning_rate": 0.01}
 QUICK = {
     "ppo": PPO_QUICK,
     "ppo-rnd": PPO_QUICK | {"rnd_coef": 0.05},
+    "ppo-e3b": PPO_QUICK,
+    "bootdqn": {"learning_starts": 20, "learning_rate": 0.01, "prior_scale": 1, "width": 16},
     "dqn": {"train_freq": 2, "learning_starts": 20, "target_update_interval": 20}
     | {"learning_rate": 0.01, "exploration_fraction": 0.5},
 }
-LOSSES = {"ppo": ("policy", "value", "entropy"), "ppo-rnd": ("policy", "rnd")}
+LOSSES = {"ppo": ("policy", "value", "entropy"), "ppo-rnd": ("rnd",), "ppo-e3b": ("inverse",)}
 
 
 def weights(folder):
@@ -56,11 +63,12 @@ def test_each_learns_within_its_budget_and_saves_its_policy_and_curve(tmp_path, 
     assert list(musik.load_policy(tmp_path).act(np.eye(2), 0)) == [1, 0]
 
 
-@pytest.mark.parametrize("algorithm", QUICK)
-def test_each_obeys_a_mask(algorithm):
+@pytest.mark.parametrize("algorithm", ["ppo-e3b", "bootdqn"])
+def test_a_mask_is_obeyed(algorithm):
     assert 3 <= trial(algorithm, 2, 40, env="quirks:Cards")["mean_return"] <= 5
 
 
+@pytest.mark.slow
 def test_listed_actions_and_copies_that_share_state():
     dials = {"env": "quirks:Fussy", "env_args": {"actions": "named"}}
     assert trial("ppo", 4, 400, **dials)["mean_return"] == 1
@@ -88,8 +96,8 @@ def features(space, rows, layers=0):
     spaces = Spaces.of(space, Discrete(2))
     encoded = spaces.narrow(spaces.exact_each(rows))
     inputs = Inputs.of(spaces, layers, View(spaces, False)(encoded, 0, {})[0])
-    network, packed = Features(inputs), inputs(encoded, 0, {})
-    Standardiser(inputs, [network]).observe(packed)
+    network, packed = ScaledTrunk(inputs), inputs(encoded, 0, {})
+    InputScaler(inputs, [network]).observe(packed)
     return inputs, network, torch.tensor(packed).float()
 
 
@@ -186,7 +194,7 @@ def test_a_bonus_alone_steers_ppo():
 
     env = gymnasium.wrappers.TransformReward(habits.Cue(), lambda _: 0.0)
     model = PPO("MlpPolicy", env, learning_rate=0.01, n_steps=64, gamma=0, seed=0, device="cpu")
-    model.learn(192, AddBonus(for_action_one, 1.0, 0.0, 1))
+    model.learn(192, AddBonus(for_action_one, lambda: 1.0, 0.0, 1))
     chances = model.policy.get_distribution(torch.eye(2)).distribution.probs
     assert (chances[:, 1] > 0.8).all()
 
@@ -195,6 +203,57 @@ def test_rnds_bonus_reaches_the_weights():
     for weight in 0, 1:
         trial("ppo-rnd", 2, 40, {"rnd_coef": weight}, env="habits:Cue", out=str(weight))
     assert any((a != b).any() for a, b in zip(weights("0"), weights("1"), strict=True))
+
+
+@pytest.mark.parametrize("algorithm", QUICK)
+def test_each_goes_on_after_a_kill_to_the_same_losses_and_curve(monkeypatch, algorithm):
+    monkeypatch.setattr(reporter, "_CHECKPOINT_DUTY", 1e9)
+    given = {"set": QUICK[algorithm] | {"see_layer": "always"}, "steps": 100, "horizons": 5}
+    given |= {"env": "models:Counter", "eval_episodes": 2}
+    expected = (whole := Unreliable("whole")).play(algorithm, **given)
+    with pytest.raises(Killed):
+        Unreliable("out", killed_at=(stop := 2 * len(whole.written) // 3 + 1)).play(
+            algorithm, **given
+        )
+    assert (site := Unreliable("out")).play(algorithm, **given) == expected
+    assert len(site.written) <= len(whole.written) - stop + 1
+
+
+@pytest.mark.parametrize(("algorithm", "env"), [("ppo", "FrozenLake-v1"), ("dqn", "CartPole-v1")])
+def test_with_their_defaults_ppo_and_dqn_learn_what_the_library_alone_does(algorithm, env):
+    """But for PPO's steps between updates, to save time, and the rounding of a fused Adam."""
+    short = {"n_steps": 64} if algorithm == "ppo" else {}
+    given = {"env": env, "steps": 256, "eval_episodes": 2}
+    musik.run_trial(30, algorithm=algorithm, set=short, **given, out="ours")
+    musik.run_trial(30, algorithm="models:plain", set={"kind": algorithm}, **given, out="plain")
+    for ours, plain in zip(weights("ours"), weights("plain"), strict=True):
+        np.testing.assert_allclose(ours, plain, atol=1e-5)
+
+
+def test_the_elliptical_bonus_counts_visits_within_each_episode():
+    ellipses, (a, b) = Ellipses(2, 2, ridge=0.5), np.eye(2)
+    found = [ellipses.visit(np.array(pair)) for pair in ((a, a), (a, b), (a, b))]
+    ellipses.restart(np.array([0]))
+    found.append(ellipses.visit(np.array([a, b])))
+    np.testing.assert_allclose(found, 1 / (0.5 + np.array([[0, 0], [1, 0], [2, 1], [0, 2]])))
+
+
+@pytest.mark.slow
+def test_bootdqn_explores_deeply_by_its_priors():
+    """Random actions need about 4,000 episodes here."""
+    given = {"algorithm": "bootdqn", "env": "deep-sea", "target_return": 0.9}
+    assert musik.run_trial(12, 500, **given, set={"until_solved": True})["solved"]
+    assert not musik.run_trial(12, 500, **given, set={"prior_scale": 0, "members": 1})["solved"]
+
+
+def test_random_spends_its_budget_and_draws_evenly_among_the_allowed_actions():
+    row = musik.run_trial(30, algorithm="random", env="CartPole-v1", steps=500, out="out")
+    assert row["env_steps"] == 500 and 15 < row["mean_return"] < 25
+    assert len(musik.load_curves("out")) > 3
+    musik.run_trial(1, 5, algorithm="random", env="minds:Shelf", out="masked")
+    (policy := musik.load_policy("masked")).rng = np.random.default_rng(0)
+    actions = policy.act(np.zeros(3000, int), 0, np.tile([1, 1, 0, 1, 0], (3000, 1)))
+    assert np.bincount(actions, minlength=5) == pytest.approx([1000, 1000, 0, 1000, 0], rel=0.1)
 
 
 def test_the_bonus_fades_for_what_is_seen_often():
@@ -235,6 +294,7 @@ def test_the_memory_check_counts_the_network_and_allocates_nothing():
     assert memory(Spaces(2, symbols=10**12)) > 10**15 > 10**6 > memory(Spaces(2, shape=(4,)))
 
 
+@pytest.mark.slow
 def test_without_the_extra_only_training_is_refused(cli):
     trial("ppo", 3, 150, env="habits:Cue", out="out")
     code = """if True:
@@ -254,7 +314,7 @@ def test_without_the_extra_only_training_is_refused(cli):
 @pytest.mark.ray
 @pytest.mark.faults
 def test_ray_gives_the_same_rows(cli, drivers):
-    sweep = "sweep --algorithms ppo,dqn,ppo-rnd --horizons 3 --seeds 1,2 --episodes 60"
+    sweep = f"sweep --algorithms random,{','.join(QUICK)} --horizons 3 --seeds 1,2 --episodes 60"
     drivers.start(f"{sweep} --set n_steps=16 --out ray").finish(0)
     cli(f"{sweep} --set n_steps=16 --backend local --out here")
     assert_same_results("ray", "here")

@@ -24,6 +24,8 @@ from musik.envs.spaces import Spaces
 from musik.errors import MusikError
 from musik.store.policies import Policy
 
+pytestmark = pytest.mark.usefixtures("in_process")  # A child would import torch for each trial.
+
 STEPS = 6
 
 

@@ -1,11 +1,13 @@
-"""PPO, DQN and PPO with random network distillation, as Stable-Baselines3 trains them.
+"""The rivals: PPO and DQN as Stable-Baselines3 trains them, and forms of each that explore.
 
 Only training needs that library. Settings can be listed, and saved policies run, without it.
 """
 
 from musik.algorithms.baselines.settings import (
     AgentSettings,
+    BootDqnSettings,
     DqnSettings,
+    E3bSettings,
     PpoSettings,
     RndSettings,
 )
@@ -37,4 +39,5 @@ def _algorithm(defaults: AgentSettings) -> Algorithm:
     )
 
 
-PPO, DQN, PPO_RND = map(_algorithm, (PpoSettings(), DqnSettings(), RndSettings()))
+PPO, PPO_RND, PPO_E3B = map(_algorithm, (PpoSettings(), RndSettings(), E3bSettings()))
+DQN, BOOTDQN = map(_algorithm, (DqnSettings(), BootDqnSettings()))

@@ -1,5 +1,6 @@
 """A bonus for novelty, as a callback that adds to PPO's rewards."""
 
+from collections.abc import Callable
 from typing import Any, Protocol
 
 import numpy as np
@@ -24,14 +25,17 @@ class Novelty(Protocol):
 class AddBonus(BaseCallback):
     """Adds the bonus to each finished rollout, before PPO learns from it.
 
-    It is divided by the spread of its discounted sums (Burda et al., 2019), so that ``weight``
-    means the same on any problem. PPO has one value head here, so it ends with the episode.
+    PPO has one value head here, so the bonus ends with the episode. The rollout's mean is taken
+    off, or reaching a goal would cost all the bonus to come. The rest is divided by the spread of
+    its discounted sums (Burda et al., 2019), so that ``weight`` means the same on any problem.
 
     Attributes:
         kept: All that changes from one rollout to the next.
     """
 
-    def __init__(self, novelty: Novelty, weight: float, gamma: float, copies: int) -> None:
+    def __init__(
+        self, novelty: Novelty, weight: Callable[[], float], gamma: float, copies: int
+    ) -> None:
         super().__init__()
         self._novelty, self._weight, self._gamma = novelty, weight, gamma
         self._reached: list[Any] = []
@@ -48,11 +52,11 @@ class AddBonus(BaseCallback):
         buffer, reached, self._reached = self.locals["rollout_buffer"], np.array(self._reached), []
         left, actions = buffer.observations, buffer.actions[..., 0]
         bonus, losses = self._novelty(left, actions, reached, buffer.episode_starts > 0)
-        sums = np.empty(bonus.shape)
+        bonus, sums = bonus - bonus.mean(), np.empty(bonus.shape)
         for step, row in enumerate(bonus):
             sums[step] = self._discounted[:] = self._gamma * self._discounted + row
         self._sums.update(sums.ravel())
-        buffer.rewards += self._weight * bonus / np.sqrt(self._sums.var + TINY)
+        buffer.rewards += self._weight() * bonus / np.sqrt(self._sums.var + TINY)
         buffer.compute_returns_and_advantage(self.locals["values"], self.locals["dones"])
         for name, loss in losses.items():
             self.logger.record(f"train/{name}_loss", loss)

@@ -13,11 +13,21 @@ from stable_baselines3.common.torch_layers import BaseFeaturesExtractor
 from stable_baselines3.common.vec_env import DummyVecEnv
 
 from musik import seeding
-from musik.algorithms.baselines.bonus import AddBonus
+from musik.algorithms.baselines.bonus import AddBonus, Novelty
+from musik.algorithms.baselines.bootdqn import BootstrappedDqn, Ensemble
+from musik.algorithms.baselines.e3b import EpisodicNovelty
 from musik.algorithms.baselines.inputs import Inputs
-from musik.algorithms.baselines.networks import Features, Standardiser
+from musik.algorithms.baselines.networks import InputScaler, ScaledTrunk
 from musik.algorithms.baselines.rnd import Distillation
-from musik.algorithms.baselines.settings import AgentSettings, DqnSettings, PpoSettings, RndSettings
+from musik.algorithms.baselines.settings import (
+    AgentSettings,
+    BootDqnSettings,
+    DqnSettings,
+    E3bSettings,
+    PpoSettings,
+    ReplaySettings,
+    RndSettings,
+)
 from musik.algorithms.interface import Lab, Outcome
 from musik.algorithms.sb3.models import policy_of
 from musik.algorithms.sb3.training import train
@@ -31,24 +41,24 @@ _ADAM_EPS = 1e-5, 1e-8  # The library's, for PPO and for DQN.
 class _Extractor(BaseFeaturesExtractor):
     def __init__(self, space: Space, inputs: Inputs) -> None:
         super().__init__(space, inputs.features)
-        self.features = Features(inputs)
+        self.features = ScaledTrunk(inputs)
 
     def forward(self, rows: torch.Tensor) -> torch.Tensor:
         return self.features(rows)
 
 
 class _Observe(BaseCallback):
-    def __init__(self, standardiser: Standardiser) -> None:
+    def __init__(self, scaler: InputScaler) -> None:
         super().__init__()
-        self._standardiser = standardiser
+        self._scaler = scaler
 
     def _on_step(self) -> bool:
-        self._standardiser.observe(self.locals["new_obs"])
+        self._scaler.observe(self.locals["new_obs"])
         return True
 
 
 def _model(lab: Lab, settings: AgentSettings, inputs: Inputs, env: DummyVecEnv) -> PPO | DQN:
-    assert isinstance(settings, PpoSettings | DqnSettings)
+    assert isinstance(settings, PpoSettings | ReplaySettings)
     copies = env.num_envs
 
     def schedule(start: float) -> float | Callable[[float], float]:
@@ -66,7 +76,7 @@ def _model(lab: Lab, settings: AgentSettings, inputs: Inputs, env: DummyVecEnv) 
             "features_extractor_kwargs": {"inputs": inputs},
             "optimizer_kwargs": {
                 "fused": True,
-                "eps": _ADAM_EPS[isinstance(settings, DqnSettings)],
+                "eps": _ADAM_EPS[isinstance(settings, ReplaySettings)],
             },
         },
         "seed": lab.seed,
@@ -80,13 +90,15 @@ def _model(lab: Lab, settings: AgentSettings, inputs: Inputs, env: DummyVecEnv) 
             clip_range=schedule(settings.clip_range),
             **options | given("n_epochs", "gae_lambda", "ent_coef", "vf_coef"),
         )
-    return DQN(
-        "MlpPolicy",
-        buffer_size=settings.kept_steps(lab.remaining * lab.horizon),
-        train_freq=settings.train_freq * settings.n_envs // copies,
-        **options | given("learning_starts", "gradient_steps", "target_update_interval"),
-        **given("exploration_fraction", "exploration_final_eps"),
-    )
+    options |= given("learning_starts", "gradient_steps", "target_update_interval")
+    options["buffer_size"] = settings.kept_steps(lab.remaining * lab.horizon)
+    options["train_freq"] = settings.train_freq * settings.n_envs // copies
+    if isinstance(settings, DqnSettings):
+        return DQN("MlpPolicy", **options | given("exploration_fraction", "exploration_final_eps"))
+    assert isinstance(settings, BootDqnSettings)
+    options["policy_kwargs"]["features_extractor_class"] = Ensemble
+    options["policy_kwargs"]["features_extractor_kwargs"]["settings"] = settings
+    return BootstrappedDqn(settings, **options)
 
 
 def _diagnosis(model: PPO | DQN) -> str | None:
@@ -105,10 +117,15 @@ def _diagnosis(model: PPO | DQN) -> str | None:
 
 
 def _bonuses(lab: Lab, settings: AgentSettings, inputs: Inputs, copies: int) -> list[AddBonus]:
-    if isinstance(settings, RndSettings):
+    novelty: Novelty
+    if isinstance(settings, RndSettings) and (weight := settings.rnd_coef):
         novelty = Distillation(inputs, settings, lab.device)
-        return [AddBonus(novelty, settings.rnd_coef, settings.gamma, copies)]
-    return []
+    elif isinstance(settings, E3bSettings) and (weight := settings.e3b_coef):
+        novelty = EpisodicNovelty(inputs, settings, copies, lab.seed, lab.device)
+    else:
+        return []
+    fade = settings.fade
+    return [AddBonus(novelty, lambda: weight * (1 - fade * lab.spent), settings.gamma, copies)]
 
 
 def learn(lab: Lab, settings: AgentSettings) -> Outcome:
@@ -125,11 +142,12 @@ def learn(lab: Lab, settings: AgentSettings) -> Outcome:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "You have specified a mini-batch size")
             model = _model(lab, settings, inputs, envs)
-        standardiser = Standardiser(inputs, [model.policy])
-        standardiser.observe(inputs(first[None], 0, {}))
+        scaler = InputScaler(inputs, [model.policy])
+        scaler.observe(inputs(first[None], 0, {}))
         bonuses = _bonuses(lab, settings, inputs, copies)
-        kept = [envs.envs, standardiser, [bonus.kept for bonus in bonuses]]
+        kept: list[Any] = [envs.envs, scaler, [bonus.kept for bonus in bonuses]]
+        kept += [model.followed] if isinstance(model, BootstrappedDqn) else []
         greedy = not isinstance(settings, PpoSettings) or settings.deterministic
-        train(lab, model, [_Observe(standardiser), *bonuses], deterministic=greedy, kept=kept)
+        train(lab, model, [_Observe(scaler), *bonuses], deterministic=greedy, kept=kept)
         policy = policy_of(model, lab.spaces, greedy)
     return Outcome(policy=policy.cover(lab.horizon), diagnosis=_diagnosis(model))

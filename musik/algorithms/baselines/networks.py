@@ -51,8 +51,8 @@ class Trunk(nn.Module):
         return torch.cat(parts, 1)
 
 
-class Features(nn.Module):
-    """The :class:`Trunk`, behind the scaling that a :class:`Standardiser` sets."""
+class ScaledTrunk(nn.Module):
+    """The :class:`Trunk`, behind the scaling that a :class:`InputScaler` sets."""
 
     shift: torch.Tensor
     scale: torch.Tensor
@@ -67,7 +67,7 @@ class Features(nn.Module):
         return self.trunk((rows - self.shift) * self.scale if self.scaled else rows)
 
 
-class Standardiser:
+class InputScaler:
     """Has networks read (x − mean) / √(variance + 1), by the observations so far.
 
     Codes that differ by 1 stay apart, and bytes that spread over 0 to 255 shrink. The 1 keeps what
@@ -76,7 +76,9 @@ class Standardiser:
 
     def __init__(self, inputs: Inputs, networks: list[nn.Module]) -> None:
         self._pieces = [piece for piece in inputs.pieces if piece.standardised]
-        self._readers = [x for each in networks for x in each.modules() if isinstance(x, Features)]
+        self._readers = [
+            x for each in networks for x in each.modules() if isinstance(x, ScaledTrunk)
+        ]
         self._sums, self._seen, self._used = np.zeros((2, inputs.width)), 0, 0
 
     def observe(self, rows: np.ndarray) -> None:
