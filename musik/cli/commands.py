@@ -11,6 +11,7 @@ from typing import Any
 
 from musik import parsing, signals
 from musik.backends.isolation.isolate import SERVERS
+from musik.cli.evaluate import evaluate
 from musik.cli.figure import figure
 from musik.cli.flags import parser_for
 from musik.cli.output import divert_stdout, stdout_kept_clear
@@ -118,6 +119,7 @@ _HANDLERS: dict[str, Callable[..., int]] = {
     "check": _check,
     "status": _status,
     "report": report,
+    "evaluate": evaluate,
     "show": _show,
     "figure": figure,
     "settings": _settings,

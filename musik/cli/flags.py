@@ -6,7 +6,7 @@ import re
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from musik.cli import figure, report
+from musik.cli import evaluate, figure, report
 from musik.options import Option, flag_of
 from musik.sweep import ready
 from musik.sweep.options import ALGORITHM_HELP, ENVIRONMENT, GROUPS, OPTIONS
@@ -105,6 +105,8 @@ def parser_for(handlers: Mapping[str, Callable[..., int]]) -> argparse.ArgumentP
     add("--watch", action="store_true", help="keep it up to date, until the sweep ends")
 
     report.add_flags(command("report"))
+
+    evaluate.add_flags(command("evaluate"))
 
     add = command("show").add_argument
     add("folder", metavar="DIR")

@@ -72,7 +72,7 @@ def _episodes(results: Results, summary: pd.DataFrame) -> list[str]:
     if wording.unsettled_note(summary):
         lines.append(
             "  ?  unsettled: too few episodes were evaluated, and their mean decided. To settle\n"
-            "     it, run with --target-return, or with a larger --eval-episodes"
+            "     it, run with --target-return, or give saved policies to musik evaluate"
         )
     return lines
 
