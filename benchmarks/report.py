@@ -1,4 +1,4 @@
-"""``musik report`` on 10,000 trials, each with its layers, its curve and a saved policy.
+"""``musik report`` on 10,000 trials, each with its layers, its curve, its logs and a saved policy.
 
 The trials are copies of real ones, with their numbers jittered so that they pack no better.
 """
@@ -24,14 +24,14 @@ def fill(folder: Path, horizons: list[int]) -> None:
     """Write the trials, a file to each as a sweep does."""
     real, store, rng = Store(folder / "real"), Store(folder / "many"), np.random.default_rng(0)
     rows = [musik.run_trial(horizon, 100 * horizon, out=real.path) for horizon in horizons]
-    kept = {name: real.table(name).to_pylist() for name in ("layers", "curves")}
+    kept = {name: real.table(name).to_pylist() for name in ("layers", "curves", "metrics")}
     with store.writing():
         (store.path / "policies").mkdir()
     for number in range(TRIALS):
         shape = TRIALS, SERIES, BUDGETS, len(rows)
         seed, series, budget, which = map(int, np.unravel_index(number, shape))
         row = rows[which]
-        key = {"trial_id": f"{row['trial_id']}-{number}", "seed": seed}
+        key = {"trial_id": f"{row['trial_id'][:-12]}{number:012}", "seed": seed}
         key["episodes"] = row["episodes"] * 2**budget
         config = json.loads(row["config"]) | {"env_args": {"noise": series / 10}}
         own = {
@@ -40,7 +40,9 @@ def fill(folder: Path, horizons: list[int]) -> None:
         }
         tables = {"trials": [row | key | own | {"wall_seconds": rng.random()}]}
         for name, parts in kept.items():
-            tables[name] = [part | key for part in parts if part["trial_id"] == row["trial_id"]]
+            same = {"episodes"} if name == "metrics" else set()  # There, those used so far.
+            new = {column: x for column, x in key.items() if column not in same}
+            tables[name] = [part | new for part in parts if part["trial_id"] == row["trial_id"]]
         for layer in tables["layers"]:
             layer["alpha"], layer["decoder_agreement"], layer["loss"] = rng.beta(8, 1, 3)
             layer["episodes_used"] = int(layer["episodes_used"] * rng.uniform(0.5, 1.5))

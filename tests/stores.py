@@ -28,20 +28,23 @@ def add(rows, out="out", curves=(), used=(), metrics=()):
         store.write_rows("trials", stem := f"part{len(list(store.path.glob('trials/*')))}", rows)
         store.write_rows("curves", stem, curves)
         store.write_rows("metrics", stem, metrics)
-        times = {label: {"used": time} for time, label in enumerate(used, 1)}
+        times = {
+            label: {"subject": "{}", "parts": {}, "used": time}
+            for time, label in enumerate(used, 1)
+        }
         store.write_json("versions.json", {"versions": times})
     return out
 
 
-def difficulties(out="out"):
-    """Three methods at three sizes, on six seeds, with every measure and two logged names."""
+def difficulties(out="out", measured=False):
+    """Three methods at three sizes, on six seeds. If ``measured``, with every measure and logs."""
     rng, rows = np.random.default_rng(0), []
     methods = ("ours", {"depth": 1}, 99), ("rival", {"rate": 0.1}, 9), ("rival", {"rate": 0.5}, 3)
     for size in (4, 16, 64):
         for algorithm, settings, skill in methods:
             config = {"env_args": {"size": size, "walls": True}, "settings": settings}
             more = {"success_rate": 0.5, "states_visited": size, "state_purity": 0.9}
-            more |= {"episodes_used": 100, "env_steps": 300}
+            more = (more if measured else {}) | {"episodes_used": 100, "env_steps": 300}
             rows += runs(
                 algorithm, skill / (skill + size) + rng.normal(0, 0.01, 6), config=config, **more
             )
@@ -49,7 +52,7 @@ def difficulties(out="out"):
     curves = [row | point for row in rows for point in (early, {})]
     metrics = [
         point | {"episodes": (used := point["episodes_used"]), "name": name, "value": 1 / used}
-        for point in curves
+        for point in curves * measured
         for name in ("loss/td", "bonus")
     ]
     return add(rows, out, curves, metrics=metrics)

@@ -233,7 +233,7 @@ def gather(
     if target_return is not None and len(rows):
         each = targets.of_each(every, target_return)[rows.index]
         rows, points = targets.judged_again(rows, points, each)
-    return Results(
+    gathered = Results(
         stores=list(stores),
         trials=_with_turns(stores, tables.labelled(rows, points)),
         curves=points,
@@ -244,3 +244,4 @@ def gather(
         older=stored - len(every),
         unchosen=len(results) - len(rows),
     )
+    return gathered._replace(candidates=gathered.arranged(gathered.candidates))

@@ -185,13 +185,14 @@ def _paired(trials: list[Trial], policies: list[KeptPolicy]) -> Iterator[tuple[T
 
 def _evaluation(trial: Trial, kept: KeptPolicy) -> Evaluation:
     fields = {field.name: getattr(trial, field.name) for field in dataclasses.fields(trial)}
-    return Evaluation(**fields | {"spaces": kept.spaces}, kept=kept)
+    return dataclasses.replace(Evaluation(**fields, kept=kept), spaces=kept.spaces)
 
 
 def _run(backend: Backend, trial: Evaluation, execution: Execution) -> Finished:
     unstored = dataclasses.replace(execution, out=None)
     call = partial(_judge, trial, unstored)
-    backend.submit(Assignment(trial.id, lambda: call, lambda *_: None, False, False))
+    alone = {"built_in": False, "built_in_fits": False}
+    backend.submit(Assignment(trial.id, lambda: call, lambda *_: None, lambda x: x, **alone))
     ((_, ended),) = backend.wait()
     if isinstance(ended, Failure):
         return finished(trial, unstored, Result(ended))

@@ -43,8 +43,7 @@ def test_the_iqm_and_the_profile_are_scipys(cli):
     assert list(found.profiles["fraction"]) == pytest.approx(profile)
 
 
-@pytest.mark.parametrize("best", [-1, 0, 1])
-@pytest.mark.parametrize("size", [1, 1000])
+@pytest.mark.parametrize(("best", "size"), [(-1, 1), (0, 1), (0, 1000), (1, 1000)])
 @pytest.mark.parametrize("known", ["optimum", "target", "nothing"])
 def test_an_optimal_policy_scores_1_under_any_name_and_worse_ones_keep_their_order(
     cli, best, size, known

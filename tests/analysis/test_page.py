@@ -253,7 +253,7 @@ def test_a_diagnosis_names_the_layer_where_the_heat_map_turns(browser, tmp_path)
 
 
 def test_swept_values_measures_tuning_and_methods_that_were_cut_short(browser, tmp_path):
-    out = difficulties(tmp_path / "out")
+    out = difficulties(tmp_path / "out", measured=True)
     late = runs("slow", [None] * 2, "y", error="it passed the time limit of 3 s")
     add(searched(envs="y") + late, out)
     Store(out).write_json("plan.json", {"trials": ["stopped-tuned-h5-n100-s1-0123456789ab"]})

@@ -3,6 +3,7 @@
 import re
 import shutil
 import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -44,7 +45,7 @@ def drawn(ax):
 
 
 def test_every_loader_has_a_column_for_what_differs_and_for_nothing_else():
-    difficulties()
+    difficulties(measured=True)
     for load in (musik.load_trials, musik.load_curves, musik.load_metrics):
         table = load("out")
         assert [name for name in table if "." in name] == ["env.size", "set.rate"]
@@ -75,16 +76,15 @@ def test_a_column_can_be_grouped_by_whatever_its_values():
     [
         (["algorithm=ours"], 3),
         (["env.size=4,64.0"], 6),
-        (["size = 16", "--where", "set.rate=1e-1"], 1),
+        (["size = 16", "set.rate=1e-1"], 1),
         (["method=rival, rate=0.5"], 3),
         (["set.rate=none"], 3),
         (["env.walls=TRUE"], 9),
     ],
 )
-def test_a_report_takes_some_rows(report, words, rows):
-    difficulties()
-    text = report("--where", *words).out
-    assert len(csv("returns")) == rows and ("Left out by --where" in text) == (rows < 9)
+def test_rows_are_chosen_by_values_as_people_type_them(words, rows):
+    chosen = results.gather([difficulties()], where=words)
+    assert (len(chosen.trials), chosen.unchosen) == (6 * rows, 6 * (9 - rows))
 
 
 @pytest.mark.parametrize(
@@ -151,7 +151,7 @@ def test_return_against_an_argument_or_a_setting(report):
     ax = musik.plot_final_returns(trials, "set.rate", where={"env.size": 4}, scale="linear")
     assert [x for x, _ in drawn(ax)["rival"]] == [0.1, 0.5]
     assert ax.lines[0].get_ydata() == pytest.approx([means[4]] * 2)  # It has no such setting.
-    report("--x env.size")
+    assert "Left out by --where: 36 rows" in report("--x env.size --where algorithm=ours").out
     assert list(csv("final-return").query("line == 'ours'")["env.size"]) == [4, 16, 64]
     report()
     assert not Path("out/final-return.csv").exists()
@@ -172,7 +172,7 @@ def test_what_follows_from_x_splits_no_line_and_anything_else_does():
 
 
 def test_curves_against_steps_and_of_every_name(report):
-    difficulties()
+    difficulties(measured=True)
     report("--x steps")
     assert set(csv("learning-curves")["env_steps"]) == {150, 300}
     assert set(csv("metrics")["name"]) == {"success_rate", "states_visited", "loss/td", "bonus"}
@@ -196,7 +196,7 @@ def test_a_budget_of_steps_is_not_taken_for_episodes(report):
 
 def test_the_logs_of_a_large_sweep_are_those_of_its_first_seeds(report, monkeypatch):
     monkeypatch.setattr(results, "MAX_DETAILED", 20)
-    difficulties()
+    difficulties(measured=True)
     report()
     assert set(csv("metrics").query("name == 'bonus'")["seeds"]) == {2}
 
@@ -233,6 +233,18 @@ def test_a_chinese_label_is_no_row_of_boxes():
         )
     embedded = set(re.findall(rb"/BaseFont /\w+\+(\w+)", Path("中文.pdf").read_bytes()))
     assert len(embedded) == 2 and not any(b"LastResort" in name for name in embedded)
+
+
+def test_report_and_status_import_no_code_that_a_folder_names(cli, monkeypatch):
+    monkeypatch.setattr(write, "_images", lambda *_: ({}, []))
+    agent = "def act(*_): return [0] * len(_[1])\ndef learn(lab): return act, {}\n"
+    Path("noisy_agent.py").write_text(
+        f"open({str(Path('ran').absolute())!r}, 'w').close()\n{agent}"
+    )
+    assert cli("run --algorithm noisy_agent:learn --horizon 1 --episodes 2 --out out").status == 0
+    Path("ran").unlink()
+    assert cli("report out").status == cli("status out").status == 0
+    assert not Path("ran").exists() and "noisy_agent" not in sys.modules
 
 
 def test_each_problem_has_a_target_of_its_own(report):
@@ -281,7 +293,7 @@ def test_a_columns_numbers_have_the_same_digits(values):
 
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
 def test_every_kind_of_table_fits_the_page(report):
-    add(searched(), difficulties())
+    add(searched(), difficulties(measured=True))
     report("--target-return 0.5 --rename ours=我们的方法")
     words = ["pdflatex", "-halt-on-error", "-interaction=nonstopmode", "tables"]
     done = subprocess.run(words, cwd="out", capture_output=True, text=True, errors="replace")

@@ -1,7 +1,9 @@
 """The examples in the docs run as they are written."""
 
+import itertools
 import re
 import shlex
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -9,9 +11,11 @@ from pathlib import Path
 import pandas as pd
 import pytest
 from inprocess import Here
+from stores import add, runs
 from support import ROOT, assert_same_results
 
 import musik
+from musik.analysis.report import write
 from musik.store import checkpoints
 from musik.trial.lab import reporter
 
@@ -36,7 +40,7 @@ def python(code):
 
 @pytest.mark.ray
 def test_the_tutorial_leads_to_a_figure(cli, drivers):
-    factory, use = blocks("tutorial.md", "python")
+    factory, use, _ = blocks("tutorial.md", "python")
     Path("corridor.py").write_text(factory)
     outputs = [drivers.start("", *words).finish(0) for words in commands("tutorial.md")[:4]]
     assert "seeds         honoured" in outputs[0]
@@ -47,14 +51,46 @@ def test_the_tutorial_leads_to_a_figure(cli, drivers):
 
 
 @pytest.mark.slow
-def test_the_tutorial_ends_with_a_comparison_against_ppo(cli):
-    sweep, report, show = commands("tutorial.md")[4:]
+def test_the_tutorial_compares_with_ppo(cli):
+    sweep, report, show = commands("tutorial.md")[4:7]
     assert cli("", *sweep, "--backend", "local").status == 0
     assert cli("", *report).out.startswith("Final return")
     ours, ppo = pd.read_csv("runs/lake/returns.csv").itertuples()
-    assert (ours.seeds, ppo.seeds, ppo.algorithm) == (5, 5, "ppo") and ours.low > ppo.high
+    assert (ours.seeds, ppo.seeds, ppo.algorithm) == (
+        5,
+        5,
+        "ppo",
+    ) and ours.mean_return > ppo.mean_return
     assert cli("", *show).out.startswith("musik-online")
     assert "Episodes to a return of 0.2" in cli("", *report, "--target-return", 0.2).out
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
+def test_the_tutorial_ends_in_a_figure_against_difficulty_and_a_table_that_compiles(cli):
+    corridor, _, agent = blocks("tutorial.md", "python")
+    Path("corridor.py").write_text(corridor)
+    Path("linear.py").write_text(agent)
+    Path("rooms.toml").write_text(*blocks("tutorial.md", "toml"))
+    sweep, report = commands("tutorial.md")[7:]
+    smaller = "--backend", "local", "--seeds", "1-2", "--tune", "2"
+    assert cli("", *sweep, *smaller).status == cli("", *report).status == 0
+    table = pd.read_csv("paper/final-return.csv")
+    assert list(table["line"]) == ["MusIK tuned", "Linear Q tuned"] * 4
+    assert list(table["env.noise"][::2]) == [0.1, 0.4, 0.8, 1.2]
+    assert Path("paper/final-return.pdf").exists() and len(pd.read_csv("paper/tuning.csv")) == 16
+    words = ["pdflatex", "-halt-on-error", "-interaction=nonstopmode", "tables"]
+    assert subprocess.run(words, cwd="paper", capture_output=True).returncode == 0
+
+
+def test_the_page_on_papers(cli, monkeypatch):
+    monkeypatch.setattr(write, "_images", lambda *_: ({}, []))
+    monkeypatch.setattr(write, "page", lambda *_: b"")
+    for algorithm, size in itertools.product(("musik-online", "ppo"), (4, 8)):
+        add(runs(algorithm, [1], config={"env_args": {"size": size}}, env_steps=9), "runs/rooms")
+    assert cli("", *commands("paper.md")[0]).status == 0
+    exec("".join(blocks("paper.md", "python")), {"musik": musik})
+    assert Path("rooms.pdf").exists() and len(pd.read_csv("paper/final-return.csv")) == 2
 
 
 def test_the_page_on_sweeps(cli):

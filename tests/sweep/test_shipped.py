@@ -108,6 +108,7 @@ def test_an_iterative_curve_is_published_with_its_points_and_no_panel_is_empty(c
         store.write_rows("trials", "b", [dict(row) | key])
         store.write_rows("curves", "b", [key | {"episodes_used": n} for n in (450, 900)])
     published.publish(published.measured_in(Path("briee")))
+    assert published.load()["briee-tuned"].trials["problem_version"].isna().all()  # As if old.
     table = published.summary(published.load())
     assert list(table["median"]) == [300, 450]
     (ours,) = published.draw(published.load()).axes

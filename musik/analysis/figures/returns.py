@@ -18,7 +18,7 @@ from musik.errors import InputError
 _DODGE_POINTS = 5
 _LEVELS = {"optimum": ":", "target": "-."}
 _FIGURES = ["x", "mean_return", "low", "high", "finished_return", "failed"]
-MAX_NAMED_PANELS = 24
+_MOST_NAMES = 36
 
 
 def _opacity(bands: int) -> float:
@@ -172,7 +172,8 @@ def named_figure(points: pd.DataFrame, style: Style, x: str) -> Figure:
     methods, points = points["method"].nunique(), points.assign(line=points["method"])
     points = points[points["method"].isin(list(style.looks))]
     panels = list(points.groupby(["problem", "name"], sort=False))
-    shown = panels[:MAX_NAMED_PANELS]
+    names = sum(key[0] == panels[0][0][0] for key, _ in panels)  # All of one problem's, at least.
+    shown = panels[: max(MAX_PANELS, min(names, _MOST_NAMES))]
     drawn = pd.concat(own for _, own in shown)
     entries = [look.entry(name) for name, look in line_looks(drawn, style.looks).items()]
     notes = _notes(drawn, methods) + common.first_of(len(shown), len(panels), "panels")

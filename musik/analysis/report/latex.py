@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 _MOST_CHARACTERS = 200
-_PAGE_LINES, _NAME_LINE = 30, 20
+_PAGE_LINES, _NAME_LINE = 25, 20
 _ROW_LETTERS, _BETWEEN = 71, 2  # In the width of an article's text, and between two columns.
 _GREEK = "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi"
 _SYMBOLS = {letter: f"\\{letter}" for letter in "#%&_{}"}
@@ -140,7 +140,7 @@ def _pages(table: Table, widths: Mapping[str, int]) -> Iterator[list[str]]:
     for name, cells in table.body.items():
         if not cells.keys() & widths.keys():
             continue
-        if height > _PAGE_LINES - 8:
+        if height > _PAGE_LINES:
             yield lines
             lines, height = [], 0
         lines += (own := _row(name, cells, widths))

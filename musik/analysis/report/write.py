@@ -62,7 +62,7 @@ def _csv_files(results: Results, contents: Contents) -> dict[str, bytes]:
         kept = ["problem", "method", "episodes", "measure", "seeds", "failed", "low", "high"]
         files["measures"] = contents.measures[[*kept, *_AS_MEASURE]].rename(columns=_AS_MEASURE)
     if len(results.candidates):
-        files["tuning"] = tuning.with_settings(results.arranged(results.candidates))
+        files["tuning"] = tuning.with_settings(results.candidates)
     return {f"{name}.csv": _csv(table) for name, table in files.items()}
 
 
@@ -87,7 +87,7 @@ def _figures(results: Results, contents: Contents, style: Style) -> dict[str, Fi
     if len(_drawn(contents.others, style)):
         figures["metrics"] = returns.named_figure(contents.others, style, contents.x)
     if len(results.candidates):
-        figures["tuning"] = tuning_figure(results.arranged(results.candidates), style)
+        figures["tuning"] = tuning_figure(results.candidates, style)
     return figures
 
 

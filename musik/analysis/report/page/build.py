@@ -139,7 +139,7 @@ def _tables(results: Results, contents: Contents, compared: list[str]) -> dict[s
         means = across.means.assign(conditions=wording.conditions(across.means))
         profiles = across.profiles.drop(columns="episodes")
         found |= {"means": _rounded(means), "profiles": _rounded(profiles)}
-    if len(rows := results.arranged(results.candidates)):
+    if len(rows := results.candidates):
         found["searches"] = wording.searches(rows)
         found["candidates"] = rows[["problem", "method", "search", "candidate", "score"]].assign(
             kind=kinds(rows),
