@@ -22,6 +22,14 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+@pytest.hookimpl(tryfirst=True)  # Before -m chooses.
+def pytest_collection_modifyitems(items):
+    for item in items:
+        quick = item.get_closest_marker("slow_except")
+        if quick and not any(text in item.callspec.id for text in quick.args):
+            item.add_marker(pytest.mark.slow)
+
+
 class Result(NamedTuple):
     status: int
     out: str
@@ -66,6 +74,12 @@ def cli(capsys, tmp_path, monkeypatch):
 def in_process(monkeypatch):
     """The local backend runs trials in this process, where a test's patches reach them."""
     monkeypatch.setattr("musik.sweep.driver.local_backend", inprocess.backend)
+
+
+@pytest.fixture
+def no_figures(monkeypatch):
+    """Reports have their tables and their page. Drawing is most of a report's time."""
+    monkeypatch.setattr("musik.analysis.report.write._images", lambda *_: ({}, []))
 
 
 @pytest.fixture

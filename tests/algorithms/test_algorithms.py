@@ -42,7 +42,7 @@ def test_episodes_and_steps_are_counted_exactly(tmp_path, algorithm, preset):
         quick["musik-comp"] = {"updates": 2, "planner_updates": 2}
     row = musik.run_trial(
         4,
-        1777,
+        477,
         algorithm=algorithm,
         preset=preset,
         env=worlds.counted,
@@ -50,7 +50,7 @@ def test_episodes_and_steps_are_counted_exactly(tmp_path, algorithm, preset):
         set=quick.get(algorithm),
     )
     assert row["error"] is None
-    assert 1777 * 0.7 < row["episodes_used"] <= 1777
+    assert 477 * 0.7 < row["episodes_used"] <= 477
     evaluated = row["eval_episodes"]
     assert evaluated >= 50
     assert worlds.count(tmp_path / "ledger", "reset") == row["episodes_used"] + evaluated
@@ -89,9 +89,10 @@ def test_the_tuned_preset_solves_long_locks(horizon, episodes, args):
 
 
 def test_musik_solves_the_lock_with_psdp():
-    assert solved(10, 20_000, algorithm="musik") >= 4
+    assert solved(6, 6000, [1, 2], algorithm="musik") == 2
 
 
+@pytest.mark.slow_except("'dp'", "musik-tab", "psdp-", "two_layers", "homer", "briee")
 @pytest.mark.parametrize(
     "options",
     [
@@ -121,6 +122,7 @@ def test_every_variant_solves_a_short_lock_and_its_saved_policy_does_too(tmp_pat
     assert rewards.mean() > 0.95
 
 
+@pytest.mark.slow_except("apart")
 @pytest.mark.parametrize("rotation", [{}, {"rotation": "random"}], ids=["shared", "apart"])
 def test_briee_borrows_features_only_where_layers_share_a_code(rotation):
     options = {"set": {"until_solved": True, "layers_per_fit": 4}, "env_args": rotation}

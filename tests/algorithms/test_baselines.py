@@ -54,6 +54,7 @@ def trial(algorithm, horizon, episodes, changes=(), **options):
     return row
 
 
+@pytest.mark.slow_except("rnd", "dqn")
 @pytest.mark.parametrize("algorithm", QUICK)
 def test_each_learns_within_its_budget_and_saves_its_policy_and_curve(tmp_path, algorithm):
     row = trial(algorithm, 3, 150, env="habits:Cue", target_return=3, out=tmp_path)
@@ -68,6 +69,7 @@ def test_a_mask_is_obeyed(algorithm):
     assert 3 <= trial(algorithm, 2, 40, env="quirks:Cards")["mean_return"] <= 5
 
 
+@pytest.mark.slow
 @pytest.mark.slow
 def test_listed_actions_and_copies_that_share_state():
     dials = {"env": "quirks:Fussy", "env_args": {"actions": "named"}}
@@ -164,6 +166,7 @@ def draw(weights, observations, layer, rng):
     return np.zeros(len(observations), int)
 
 
+@pytest.mark.slow_except("maze", "comblock")
 @pytest.mark.parametrize(
     ("env", "args", "terminated", "hides_layer"),
     [
@@ -180,6 +183,7 @@ def test_an_agent_has_the_layer_or_bootstraps_at_the_horizon(env, args, terminat
     assert (logged["terminated"], logged["hides_layer"]) == (terminated, hides_layer)
 
 
+@pytest.mark.slow_except("dqn", "rnd")
 @pytest.mark.parametrize("algorithm", QUICK)
 def test_each_takes_a_budget_of_steps_and_logs_its_losses(algorithm):
     row = trial(algorithm, 3, None, env="habits:Cue", steps=200, out="out")
@@ -205,6 +209,7 @@ def test_rnds_bonus_reaches_the_weights():
     assert any((a != b).any() for a, b in zip(weights("0"), weights("1"), strict=True))
 
 
+@pytest.mark.slow_except("dqn")
 @pytest.mark.parametrize("algorithm", QUICK)
 def test_each_goes_on_after_a_kill_to_the_same_losses_and_curve(monkeypatch, algorithm):
     monkeypatch.setattr(reporter, "_CHECKPOINT_DUTY", 1e9)
@@ -299,9 +304,11 @@ def test_without_the_extra_only_training_is_refused(cli):
     trial("ppo", 3, 150, env="habits:Cue", out="out")
     code = """if True:
         import pickle, sys
+        load, loads = pickle.load, pickle.loads
         sys.modules["stable_baselines3"] = sys.modules["torch"] = pickle.load = pickle.loads = None
         import musik, musik.cli
         print(musik.load_policy("out").act([[1, 0], [0, 1]], 0).tolist())
+        pickle.load, pickle.loads = load, loads  # A run talks to its own processes that way.
         assert musik.cli.main(["settings", "dqn"]) == 0
         sys.exit(musik.cli.main("run --algorithm ppo --horizon 3 --episodes 9".split()))
     """

@@ -157,6 +157,7 @@ def test_it_solves_the_slippery_lake_and_saves_its_policy(tmp_path):
     assert values[0] > 0.32
 
 
+@pytest.mark.slow_except("non-composable")
 @pytest.mark.parametrize("env", ["comblock", "random-mdp", "non-composable"])
 def test_it_solves_problems_whose_layers_differ(env):
     assert online(8, 1200, env=env, env_args=DISCRETE)["solved"]
@@ -170,6 +171,7 @@ def test_it_keeps_a_cue_only_because_it_predicts_reward():
     assert online(4, 1000, env=Cue)["mean_return"] > 3.8
 
 
+@pytest.mark.slow
 def test_it_solves_a_grid_among_loud_distractors_where_moves_slip():
     args = {"side": 3, "stops": 2, "distractors": 8, "slip": 0.1}
     assert online(8, 400, env="courier", env_args=args)["solved"]
@@ -180,6 +182,7 @@ def test_it_finds_hundreds_of_states_behind_noise():
     assert online(30, 1000, env="courier")["solved"]
 
 
+@pytest.mark.slow_except("Cue-1", "NewRoom-2", "Blank-5")
 @pytest.mark.parametrize(("horizon", "episodes"), [(1, 40), (2, 10), (5, 17)])
 @pytest.mark.parametrize("env", [Cue, NewRoom, Blank])
 def test_the_smallest_runs_learn_without_a_fault(env, horizon, episodes):

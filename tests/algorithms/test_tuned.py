@@ -21,6 +21,7 @@ def value(horizon, episodes, seed=101, **options):
     return row["policy_value"]
 
 
+@pytest.mark.slow_except("25-700", "8-600", "4-1000", "options8")
 @pytest.mark.parametrize(
     ("horizon", "episodes", "options"),
     [
@@ -41,6 +42,7 @@ def test_one_set_of_defaults_solves_locks_of_many_kinds(horizon, episodes, optio
     assert row["diagnosis"] is None
 
 
+@pytest.mark.slow_except("rotated distractors-2", "spare states-10")
 @pytest.mark.parametrize("times", [2, 10, 50])
 @pytest.mark.parametrize(
     ("least", "options"),
@@ -68,6 +70,7 @@ def test_with_many_episodes_the_states_are_the_true_ones(tmp_path):
     assert [decoders[layer].size for layer in range(2)] == true
 
 
+@pytest.mark.slow_except("kinematics", "second_step", "balanced", "reweight")
 @pytest.mark.parametrize(
     ("without", "horizon", "episodes", "options"),
     [
@@ -92,6 +95,7 @@ def test_the_roll_in_shows_states_that_the_last_action_does_not_move():
     assert value(4, 2400, env=delayed_lock, states=3, set=NO_GRADIENT) > 0.99
 
 
+@pytest.mark.slow_except("29")
 @pytest.mark.parametrize("seed", [29, 44, 68])
 def test_a_few_lucky_tries_do_not_end_the_search_for_states(seed):
     """At an early layer of these locks, the first tries of a secret action all happen to work."""
@@ -99,6 +103,7 @@ def test_a_few_lucky_tries_do_not_end_the_search_for_states(seed):
     assert row["policy_value"] > 0.99
 
 
+@pytest.mark.slow_except("102")
 @pytest.mark.parametrize("seed", [102, 104, 105])
 def test_the_search_for_states_goes_on_where_lumped_ones_leave_nothing_to_chance(seed):
     assert value(12, 900, seed, env=forked_lock, states=3, set=NO_GRADIENT) > 0.99

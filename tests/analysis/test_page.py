@@ -351,6 +351,7 @@ def test_a_later_target_marks_what_it_cannot_settle(browser, tmp_path):
         assert page.locator("#chances, #means").count() == 0
 
 
+@pytest.mark.slow
 def test_the_map_has_each_state_with_its_example(browser, tmp_path):
     maze = {"side": 3, "distractors": 0, "slip": 0}
     out, online = tmp_path / "out", {"algorithm": "musik-online"}

@@ -116,6 +116,7 @@ def test_a_scripts_own_environments_run_and_a_failure_names_its_line_and_node(
     assert "ZeroDivisionError" in next(tmp_path.glob("out/errors/*.txt")).read_text()
 
 
+@pytest.mark.faults
 def test_waiting_sweeps_add_up_their_demand_and_it_ends_with_each_of_them(site, drivers):
     ends = {signal.SIGHUP: 129, signal.SIGKILL: -signal.SIGKILL}
     waiting = [site.start(drivers, f"{TINY} --seeds 1-3 --wait --out {n}") for n in range(2)]

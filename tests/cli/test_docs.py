@@ -38,13 +38,13 @@ def python(code):
     return done.stdout
 
 
-@pytest.mark.ray
-def test_the_tutorial_leads_to_a_figure(cli, drivers):
+def test_the_tutorial_leads_to_a_figure(cli):
     factory, use, _ = blocks("tutorial.md", "python")
     Path("corridor.py").write_text(factory)
-    outputs = [drivers.start("", *words).finish(0) for words in commands("tutorial.md")[:4]]
-    assert "seeds         honoured" in outputs[0]
-    assert ", solved" in outputs[1]
+    check, run, sweep, report = commands("tutorial.md")[:4]
+    assert "seeds         honoured" in cli("", *check).out
+    assert ", solved" in cli("", *run).out
+    assert cli("", *sweep, "--backend", "local").status == cli("", *report).status == 0
     assert list(musik.episodes_to_optimal("runs/corridor")["solved"]) == [3, 3, 3, 3]
     assert Path("runs/corridor/horizon-scaling.png").read_bytes().startswith(b"\x89PNG")
     assert "last reward: 1.0" in python(use)
@@ -93,6 +93,7 @@ def test_the_page_on_papers(cli, monkeypatch):
     assert Path("rooms.pdf").exists() and len(pd.read_csv("paper/final-return.csv")) == 2
 
 
+@pytest.mark.slow
 def test_the_page_on_sweeps(cli):
     reward, use = blocks("sweeps.md", "python")
     Path("goals.py").write_text(reward)
@@ -131,6 +132,7 @@ def test_a_model_behind_wrappers_is_saved_with_them(cli):
     assert musik.load_policy("runs/stacked")._cover.remembers
 
 
+@pytest.mark.faults
 @pytest.mark.ray
 def test_an_algorithm_of_ones_own(in_process, cli, drivers, monkeypatch):
     Path("greedy.py").write_text(blocks("own-algorithm.md", "python")[-2])
@@ -196,6 +198,19 @@ def test_a_fault_in_ones_own_algorithm_is_named(cli, monkeypatch, body, status, 
     assert message in result.err
 
 
+@pytest.mark.slow_except(
+    "briee",
+    "homer",
+    "paper",
+    "demo",
+    "tuned",
+    "distractors",
+    "comparison",
+    "least",
+    "objectives",
+    "robustness",
+    "lake",
+)
 @pytest.mark.parametrize("spec", sorted((ROOT / "sweeps").glob("*.toml")), ids=lambda p: p.stem)
 def test_the_ready_specs_expand(cli, spec):
     assert "episodes in all" in cli("sweep --dry-run", spec).out

@@ -7,6 +7,7 @@ import pytest
 RUN = "run --json --algorithm forgetful:practises --episodes 64 --env forgetful:"
 
 
+@pytest.mark.slow_except("Walker")
 @pytest.mark.parametrize("name", ["Walker", "Walker --env-arg noisy=yes", "walkers"])
 def test_what_a_reset_forgets_is_as_in_a_new_copy(cli, name):
     near, far = (json.loads(cli(f"{RUN}{name} --horizon {h}").out) for h in (2, 20))

@@ -34,6 +34,16 @@ def row_of(cli, line, *words):
     return json.loads(result.out) | {"said": result.err}
 
 
+@pytest.mark.slow_except(
+    "HandsOn --seed 3",
+    "Told-v0 --seed 5",
+    "Boxed",
+    "Sized",
+    "habits:Timestamps",
+    "kind=Rounded",
+    "habits:RandomMap",
+    "wrapped",
+)
 @pytest.mark.parametrize(
     ("line", "value"),
     [
@@ -136,6 +146,7 @@ def test_encoding_loses_nothing_of_any_space(space):
     )
 
 
+@pytest.mark.slow_except("run --json", "Pendulum")
 @pytest.mark.parametrize(
     ("line", "message"),
     [
@@ -160,6 +171,7 @@ def test_what_would_be_wrong_is_refused_with_its_remedy(cli, command, line, mess
     assert message in result.err
 
 
+@pytest.mark.slow_except("habits:GlobalNoise", "Torch", "NoSuper")
 @pytest.mark.parametrize(
     "line",
     [
@@ -197,6 +209,7 @@ def test_repeats_of_one_episode_are_no_evidence(cli, line):
     assert "not honoured" in cli(f"check --env {line}").out
 
 
+@pytest.mark.slow_except("habits:Licensed", "vector")
 @pytest.mark.parametrize(
     ("line", "most"),
     [
@@ -252,6 +265,7 @@ def test_a_flag_given_twice_keeps_its_last_value_and_warns(cli):
     assert "--seeds A,B" in row["said"]
 
 
+@pytest.mark.usefixtures("no_figures")
 def test_environments_and_their_arguments_are_axes(cli):
     sweep = "sweep --backend local --horizons 2 --episodes 80 --set gradient=never --seeds 1"
     sweep += " --target-return 1 --out"
@@ -286,6 +300,7 @@ FILES = {
 }
 
 
+@pytest.mark.slow_except("edited_part", "prize")
 @pytest.mark.filterwarnings("ignore:.*Overriding environment")
 @pytest.mark.parametrize("name", FILES)
 def test_after_an_edit_old_rows_are_kept_and_never_returned(cli, monkeypatch, name):

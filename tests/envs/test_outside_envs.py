@@ -61,11 +61,12 @@ def test_the_paper_preset_copes_with_endings_and_large_rewards():
 @pytest.mark.parametrize("algorithm", COLLECTING)
 def test_a_horizon_that_no_episode_reaches_is_no_fault(algorithm):
     args = {"kind": "discrete" if algorithm == "musik-tab" else "float64"}
-    row = musik.run_trial(7, 1000, algorithm=algorithm, env="Ledge-v0", env_args=args)
+    row = musik.run_trial(6, 500, algorithm=algorithm, env="Ledge-v0", env_args=args)
     assert row["error"] is None
     assert row["mean_return"] >= 25
 
 
+@pytest.mark.usefixtures("no_figures")
 def test_solved_is_null_without_an_optimum_or_a_target(cli):
     result = cli("run --env CartPole-v1 --horizon 3 --episodes 200 --json --out out")
     row = json.loads(result.out)

@@ -55,6 +55,7 @@ def test_the_check_catches_a_mix_up():
         torch.ones(3, device="meta").index_select(0, torch.arange(2))
 
 
+@pytest.mark.slow_except("networks", "kinematics", "contrast", "minimax")
 @pytest.mark.parametrize("name", FITS)
 def test_fits_keep_to_their_device(uploads, name):
     with OneDevice() as check:

@@ -97,6 +97,7 @@ def test_a_gap_that_follows_the_action_a_little_needs_the_margin():
     assert refined(*args, settings=replace(SETTINGS, margin=0)).split
 
 
+@pytest.mark.slow_except("200-")
 @pytest.mark.parametrize(("rows", "size", "left"), [(200, 8, 4), (200, 2, 2), (4000, 8, 2)])
 def test_a_distractor_is_merged_away_when_the_rows_are_many_or_the_room_is_short(rows, size, left):
     objective, sides, truths = steps(rows, np.random.default_rng(2), bits=1)

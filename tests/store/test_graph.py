@@ -16,6 +16,7 @@ def observe(env, states):
     return env.emission.emit(0, np.asarray(states), np.random.default_rng(0), None)[0]
 
 
+@pytest.mark.slow_except("True")
 @pytest.mark.parametrize("reward_free", [False, True])
 def test_routes_between_noisy_observations_arrive(tmp_path, reward_free):
     options = {"env": "courier", "env_args": SMALL, "reward_free": reward_free, "out": tmp_path}

@@ -58,6 +58,7 @@ def test_a_policy_that_lives_in_its_module_fails_by_name_and_a_cache_does_not(cl
     )
 
 
+@pytest.mark.slow_except("os:")
 @pytest.mark.parametrize("env", ["os:makedirs", "trap:", "trap:1"])
 def test_an_edited_folder_names_no_environment_without_trust(cli, env):
     cli(f"{RUN} --env shifting:Paid")

@@ -29,6 +29,7 @@ def mean_return(policy, **args):
     return rewards.mean()
 
 
+@pytest.mark.slow_except("musik-comp", "homer")
 @pytest.mark.parametrize("algorithm", ["musik-comp", "musik", "musik-tab", "homer"])
 def test_a_saved_cover_serves_another_reward_without_exploring_again(cli, algorithm):
     problem = "--env worlds:counted --env-arg ledger=ledger --env-arg observations=discrete"
@@ -148,6 +149,7 @@ def test_what_format_2_added_opens(cli):
     assert trials["return_low"].notna().all()
 
 
+@pytest.mark.usefixtures("no_figures")
 @pytest.mark.parametrize("archive", STORED, ids=lambda path: path.stem)
 def test_what_a_release_stored_opens_whole(cli, archive):
     """Each archive is a results folder as a release wrote it. Never rewrite one; add another."""

@@ -177,6 +177,7 @@ def test_a_refusal_loads_neither_ray_nor_torch(tmp_path):
     assert done.stderr.startswith("musik: error: episodes")
 
 
+@pytest.mark.usefixtures("no_figures")
 def test_paths_with_spaces_accents_and_patterns_work(cli):
     out = "résultats [1] $HOME/50% #2"
     result = cli("run --horizon 3 --episodes 300 --json --out", out)
@@ -184,11 +185,6 @@ def test_paths_with_spaces_accents_and_patterns_work(cli):
     assert "1 solved" in cli("status", out).out
     assert cli("report", out).status == 0
     assert musik.load_policy(out).horizon == 3
-
-
-@pytest.mark.parametrize("spec", sorted((ROOT / "sweeps").glob("*.toml")), ids=lambda p: p.name)
-def test_the_shipped_specs_expand(spec):
-    assert expand(sweep_spec(spec, {}))
 
 
 def test_the_papers_grid_has_its_horizons_and_seeds():

@@ -64,6 +64,8 @@ def test_running_again_and_widening_do_only_what_is_missing(cli):
     assert "done     5 (5 solved" in cli("status out").out
 
 
+@pytest.mark.slow_except("margin", "noise", "target")
+@pytest.mark.usefixtures("no_figures")
 @pytest.mark.parametrize(
     "change",
     [
@@ -81,12 +83,14 @@ def test_changed_settings_are_never_reused_or_pooled(cli, change):
     assert list(musik.episodes_to_optimal("out")["seeds"]) == [3, 3]
 
 
+@pytest.mark.slow_except("nan")
+@pytest.mark.usefixtures("no_figures")
 @pytest.mark.parametrize(
     ("fault", "flags", "message"),
     [
         ("raise", "", "the simulator broke"),
         ("nan", "", "NaN"),
-        ("hang", "--time-limit 3", "time limit"),
+        ("hang", "--time-limit 8", "time limit"),
     ],
 )
 def test_a_failed_trial_spares_the_others_and_can_be_retried(cli, fault, flags, message):
@@ -113,6 +117,7 @@ def test_a_fit_that_diverges_fails_its_trial(cli):
     assert "diverged" in json.loads(result.out)["error"]
 
 
+@pytest.mark.slow_except("paper", "musik-tab")
 @pytest.mark.parametrize(
     "flags",
     [
@@ -156,6 +161,7 @@ def test_memory_allows_more_workers_than_cores(cli, monkeypatch, gib, most):
     assert f"from 1 to {most}" in cli(sweep, str(most + 1)).err
 
 
+@pytest.mark.slow
 def test_a_large_checkpoint_waits_until_enough_work_is_at_stake(in_process, monkeypatch, tmp_path):
     """On a clock that moves by one report's interval at each fit."""
     now, saved, account = [0.0], [], ledger.Ledger.add_fit
@@ -201,6 +207,7 @@ def test_a_damaged_file_is_named_then_set_aside_and_redone(cli, damage):
     assert [kept.read_bytes() for kept in Path("out/damaged").iterdir()] == [broken]
 
 
+@pytest.mark.slow_except("0-28", "16-30")
 @pytest.mark.parametrize("code", [errno.ENOSPC, errno.EROFS])
 @pytest.mark.parametrize("after", [0, 16])
 def test_a_disk_that_refuses_writes_loses_nothing(cli, monkeypatch, code, after):

@@ -25,6 +25,7 @@ def every_snapshot_is_taken(monkeypatch):
     monkeypatch.setattr(reporter, "_CHECKPOINT_DUTY", 1e9)
 
 
+@pytest.mark.slow_except("True")
 @pytest.mark.parametrize("has_trainer", [False, True])
 def test_a_trial_that_is_killed_twice_goes_on_to_the_same_end(has_trainer):
     whole = Unreliable("whole")

@@ -44,6 +44,7 @@ def pay(cli, monkeypatch):
     return set_pay
 
 
+@pytest.mark.slow_except("sqlite", "variable")
 @pytest.mark.parametrize("place", ["sqlite", "parquet", "variable", "package"])
 def test_rows_from_before_a_change_to_what_the_problem_reads_are_not_reused(
     cli, pay, place, monkeypatch
