@@ -25,7 +25,7 @@ class Died(Failure):
         places = re.findall(r'File "(.+\.py)", line (\d+)', fault)
         place = next((f" ({file}, line {line})" for file, line in places if is_users(file)), "")
         if fault.startswith("Timeout"):
-            return cls(f"it was stuck past the time limit{place}", fault, "overdue")
+            return cls(f"stuck in compiled code{place}", fault, "overdue")
         if code is None:
             return cls("its process was killed", cause="kill")
         if code >= 0:

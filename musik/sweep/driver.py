@@ -146,7 +146,7 @@ class _Driver:
             return ended
         if ended.cause == "overdue":
             late = out_of_time(self._execution.time_limit or math.inf)
-            return Failure(f"{late}: {ended}", ended.trace)
+            return Failure(f"{late}, {ended}", ended.trace)
         if not (failure := self._attempts[key].verdict(ended)):
             log.warning("%s: %s, and it is being redone", key, ended)
             self._submit(backend, self._running[key])

@@ -150,7 +150,8 @@ class Examiner:
             answer = self.isolate.call(_watched, role, limit or self._limit, function, *args)
         except Failure as failure:
             overdue = getattr(failure, "cause", "") == "overdue"
-            raise (TooSlow(*failure.args) if overdue else failure) from None
+            late = TooSlow(f"it passed the time limit, {failure}", failure.trace)
+            raise (late if overdue else failure) from None
         if isinstance(answer, TooSlow):
             raise answer
         value, self._last_reads = answer

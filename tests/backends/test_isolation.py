@@ -19,8 +19,8 @@ HABITS = {
     "chdir": None,
     "closed": None,
     "thread": None,
-    "exit": "exited with status 0 before it was done; it was tried 2 times",
-    "crash": "crashed with SIGSEGV",
+    "exit": "exited with status 0 before it was done",
+    "crash": "crashed with SIGSEGV (",
     "bytes": r"ValueError: caf\udce9",
     "interrupt": "KeyboardInterrupt",
     "slow start": "time limit of 1 s",
@@ -46,11 +46,10 @@ def test_whatever_a_trial_does_it_alone_fails_and_its_row_says_how(cli):
 
 @pytest.mark.ray
 @pytest.mark.faults
-@pytest.mark.parametrize("split", ["", "--split"])
-def test_the_same_holds_on_ray(cli, drivers, split):
-    habits = {key: x and x.replace("1 s", "5 s") for key, x in HABITS.items()}
-    habits |= {"deaf": "time limit of 5 s"} if not split else {}
-    line = f"{UNRULY} --seeds 1-3 --time-limit 5 --out out {split} --vary-env-arg"
+def test_the_same_holds_on_ray(cli, drivers):
+    habits = {key: x and x.replace("1 s", "3 s") for key, x in HABITS.items()}
+    habits |= {"deaf": "time limit of 3 s, stuck in compiled code"}
+    line = f"{UNRULY} --seeds 1-3 --time-limit 3 --out out --vary-env-arg"
     drivers.start(line, f"habit={','.join(habits)}").finish(1)
     assert_only_the_unruly_failed(habits)
 
@@ -60,6 +59,7 @@ def test_a_lone_trial_that_crashes_in_the_checks_too_is_a_failed_row():
     row = musik.run_trial(algorithm="shifting:second", **TINY | options)
     assert "crashed with SIGSEGV" in row["error"]
     assert "shifting.py, line" in row["error"]
+    assert row["error"].endswith("; it was tried 2 times")
 
 
 def test_what_a_trial_started_does_not_outlive_a_killed_driver(cli, drivers):

@@ -159,6 +159,13 @@ def _part() -> None:
     _flush()
 
 
+def _exit_at_once_from_c() -> None:
+    """After a fork, the handlers that C's ``exit`` runs may wait for threads that are not there."""
+    with contextlib.suppress(AttributeError):  # Only glibc tells a handler the status.
+        _LIBC.on_exit(_LIBC._exit, None)
+        _LIBC["__cxa_atexit"](_LIBC.fflush, None, None)
+
+
 def main(connection: Connection, snapshot: CodeSnapshot, faults: int) -> NoReturn:
     """Run calls until told to end. A crash or a hang writes its traceback to ``faults``."""
     global _connection, _pid
@@ -168,6 +175,7 @@ def main(connection: Connection, snapshot: CodeSnapshot, faults: int) -> NoRetur
         faulthandler.enable(faults, all_threads=False)
         signal.signal(signal.SIGINT, signal.default_int_handler)
         atexit._clear()
+        _exit_at_once_from_c()
         _speak_through_the_caller()
         snapshot.install()
         _serve()

@@ -2,6 +2,7 @@
 
 import contextlib
 import ctypes
+import faulthandler
 import gc
 import importlib
 import os
@@ -285,6 +286,7 @@ def _detach(caller: Connection) -> None:
     for number in {0, 1, 2, *map(int, os.listdir("/dev/fd"))} - {caller.fileno(), nothing}:
         os.dup2(nothing, number, inheritable=number <= 2)  # The objects that own them live on.
     signal.set_wakeup_fd(-1)
+    faulthandler.disable()
     for stop in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGABRT, signal.SIGSEGV):
         signal.signal(stop, signal.SIG_DFL)
     signal.pthread_sigmask(signal.SIG_SETMASK, [])
