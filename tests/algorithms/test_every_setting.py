@@ -28,6 +28,10 @@ _COVERS = [
 ]
 _UNEVEN = {"horizon": 3, "episodes": 900, "env": "random-mdp"}
 _HEADS = _LOCK | {"set": _NETWORK | {"model": "network", "updates": 4, "hidden": 8}}
+_LAKE = {"horizon": 10, "episodes": 60, "env": "FrozenLake-v1", "target_return": -1}
+_OFTEN = {"n_steps": 32, "batch_size": 16, "n_epochs": 2, "learning_starts": 16, "width": 8}
+_OFTEN |= {"target_update_interval": 20}
+_MAZE = {"horizon": 6, "episodes": 150, "env": "maze", "env_args": {"side": 2}}
 TRIALS = {
     "musik-comp": [*_COVERS, _HEADS, _UNEVEN | {"set": _DESCENT | {"closed_form": False}}],
     "musik": _COVERS,
@@ -35,6 +39,10 @@ TRIALS = {
     "musik-tab": [_SYMBOLS, _SYMBOLS | {"set": _NETWORK}, _UNEVEN | _DISCRETE],
     "briee": [_LOCK | {"episodes": 1500, "target_return": 0.2}, _UNEVEN],
 }
+for name, algorithm in ALGORITHMS.items():
+    own = {key: x for key, x in _OFTEN.items() if hasattr(algorithm.presets["tuned"], key)}
+    lock = _LOCK | {"episodes": 60 if algorithm.extra else 600, "set": own}
+    TRIALS.setdefault(name, [_LAKE | {"set": own}, lock, *[_MAZE] * (not algorithm.extra)])
 
 
 def others(field, value):
@@ -62,7 +70,7 @@ def learned(folder, name, trial, **changed):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", TRIALS)
-def test_each_key_acts_in_some_trial_or_is_always_refused(name, tmp_path):
+def test_each_key_acts_in_some_trial_or_is_always_refused(name, in_process):
     defaults, folders = ALGORITHMS[name].presets["tuned"], map(str, itertools.count())
     trials = [(each, learned(next(folders), name, each)) for each in TRIALS[name]]
     idle = []

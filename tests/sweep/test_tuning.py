@@ -251,7 +251,7 @@ def test_a_flag_fixes_what_a_spec_searches():
     [
         pytest.param(name, marks=[pytest.mark.slow] * bool(each.extra))
         for name, each in ALGORITHMS.items()
-        if name not in ("random", "musik-online")
+        if name != "random"
     ],
 )
 def test_each_built_in_algorithm_has_a_space(cli, name):
