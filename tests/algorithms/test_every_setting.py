@@ -1,9 +1,12 @@
 """From the declarations: each key of a built-in algorithm changes what it learns, or is refused."""
 
 import dataclasses
+import functools
 import hashlib
-import itertools
+import io
+import tempfile
 
+import numpy as np
 import pytest
 from support import results
 
@@ -32,58 +35,65 @@ _LAKE = {"horizon": 10, "episodes": 60, "env": "FrozenLake-v1", "target_return":
 _OFTEN = {"n_steps": 32, "batch_size": 16, "n_epochs": 2, "learning_starts": 16, "width": 8}
 _OFTEN |= {"target_update_interval": 20}
 _MAZE = {"horizon": 6, "episodes": 150, "env": "maze", "env_args": {"side": 2}}
+_CLEAR = {"horizon": 3, "episodes": 200, "env_args": {"actions": 3, "noise": 0.02}}
 TRIALS = {
     "musik-comp": [*_COVERS, _HEADS, _UNEVEN | {"set": _DESCENT | {"closed_form": False}}],
     "musik": _COVERS,
     "homer": _COVERS,
     "musik-tab": [_SYMBOLS, _SYMBOLS | {"set": _NETWORK}, _UNEVEN | _DISCRETE],
     "briee": [_LOCK | {"episodes": 1500, "target_return": 0.2}, _UNEVEN],
+    "musik-online": [_CLEAR, _LAKE, _CLEAR | {"set": {"encoder": "mlp"}}, _UNEVEN, _LOCK, _MAZE],
 }
 for name, algorithm in ALGORITHMS.items():
     own = {key: x for key, x in _OFTEN.items() if hasattr(algorithm.presets["tuned"], key)}
-    lock = _LOCK | {"episodes": 60 if algorithm.extra else 600, "set": own}
-    TRIALS.setdefault(name, [_LAKE | {"set": own}, lock, *[_MAZE] * (not algorithm.extra)])
+    TRIALS.setdefault(name, [_LAKE | {"set": own}, _LOCK | {"episodes": 60, "set": own}])
 
 
 def others(field, value):
-    """Values that are far from ``value``, and no dearer."""
+    """Values that are far from ``value``. The first makes a limit one that a small trial meets."""
     about = field.metadata
     if isinstance(value, bool) or about["choices"]:
         return [x for x in about["choices"] or (True, False) if x != value]
-    low, high = about["low"], about["high"]
-    return [type(value)(min(max(x, low), high)) for x in (value / 20, 4 * value or 1, 20 * value)]
+    scaled = value / 10**5, value / 20, 4 * value or 1, 20 * value
+    return list(
+        dict.fromkeys(type(value)(min(max(x, about["low"]), about["high"])) for x in scaled)
+    )
 
 
-def learned(folder, name, trial, **changed):
-    """A digest of the weights and the audit, or None if it is refused."""
-    try:
-        given = trial | {"set": trial.get("set", {}) | changed}
-        row = musik.run_trial(algorithm=name, out=folder, **given)
-    except musik.InputError:
-        return None
-    assert row["status"] == "ok", row["error"]
-    saved = read_saved(folder, row["trial_id"])[1]
-    arrays = records.arrays_in([saved[key] for key in ("policy", "covers", "decoders")])
-    digest = hashlib.sha256(b"".join(array.tobytes() for array in arrays)).hexdigest()
-    return digest, results(folder, "layers")[["loss", "alpha", "decoder_agreement"]].to_csv()
+@functools.cache
+def learned(name, number, *changed):
+    """A digest of what is saved, with the losses and the audit; or None if it is refused."""
+    trial = TRIALS[name][number]
+    with tempfile.TemporaryDirectory() as folder:
+        try:
+            given = trial | {"set": trial.get("set", {}) | dict(changed)}
+            row = musik.run_trial(algorithm=name, out=folder, **given)
+        except musik.InputError:
+            return None
+        assert row["status"] == "ok", row["error"]
+        saved = read_saved(folder, row["trial_id"])[1]
+        records.dump([saved[key] for key in ("policy", "covers", "decoders")], file := io.BytesIO())
+        arrays = np.load(io.BytesIO(file.getvalue())).values()
+        digest = hashlib.sha256(b"".join(array.tobytes() for array in arrays)).hexdigest()
+        return digest, results(folder, "layers")[["loss", "alpha", "decoder_agreement"]].to_csv()
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", TRIALS)
-def test_each_key_acts_in_some_trial_or_is_always_refused(name, in_process):
-    defaults, folders = ALGORITHMS[name].presets["tuned"], map(str, itertools.count())
-    trials = [(each, learned(next(folders), name, each)) for each in TRIALS[name]]
-    idle = []
-    for field in dataclasses.fields(defaults):
-        outcomes = (
-            learned(next(folders), name, trial, **{field.name: value}) not in (None, before)
-            for trial, before in trials
-            for value in others(
-                field, trial.get("set", {}).get(field.name, getattr(defaults, field.name))
-            )
+@pytest.mark.parametrize(
+    ("name", "field"),
+    [
+        pytest.param(name, field, id=f"{name}.{field.name}")
+        for name, algorithm in ALGORITHMS.items()
+        for field in dataclasses.fields(algorithm.presets["tuned"])
+    ],
+)
+def test_a_key_acts_in_some_trial_or_is_always_refused(name, field, in_process):
+    defaults, key = ALGORITHMS[name].presets["tuned"], field.name
+    if key not in offered(defaults):
+        assert learned(name, 0, (key, field.default)) is None
+    else:
+        assert any(
+            learned(name, number, (key, value)) not in (None, learned(name, number))
+            for number, trial in enumerate(TRIALS[name])
+            for value in others(field, trial.get("set", {}).get(key, getattr(defaults, key)))
         )
-        if field.name not in offered(defaults):
-            assert learned("refused", name, trials[0][0], **{field.name: field.default}) is None
-        elif not any(outcomes):
-            idle.append(field.name)
-    assert not idle
