@@ -236,13 +236,18 @@ class Variants:
             variants += self._with_parts(case, each._replace(plan=plan)) if plan else [each]
         return variants
 
+    def _probes(self, case: Case, algorithm: str) -> list[space.Values]:
+        """Changes to its settings that a search may make. A key acts if it does after any."""
+        searched = self._searched[case.label][algorithm]
+        return [{}, *space.extremes({key: each.dimension for key, each in searched.items()})]
+
     def _plan(self, case: Case, variant: Variant, trial: Circumstances) -> SearchPlan | None:
         """The search over those settings that act in some candidate, if there are any."""
         if not (tuning := case.tuning):
             return None
         name, searched = variant.algorithm, self._searched[case.label][variant.algorithm]
         whole = Space({key: x.dimension for key, x in searched.items()}, variant.settings, trial)
-        probes, acting = [{}, *space.extremes(whole.dimensions)], {}
+        probes, acting = self._probes(case, name), {}
         if any(whole.settings(values).stops_at_cover() for values in probes):
             raise InputError("tune: a candidate's score needs a policy, and so a planner")
         for key, (keys, dimension) in searched.items():
@@ -270,11 +275,15 @@ class Variants:
         if algorithm.tabular or options.states is None:
             options = dataclasses.replace(options, states=plain.states)
 
+        probes = self._probes(case, name)
+
         def why_idle(key: str, written: list[str], conditions: list[Condition]) -> str | None:
             if written[-1] in case.inherited:  # It stays as it was when the cover was learned.
                 return None
-            text = settings.unmet(conditions, chosen, _circumstances(case, found, horizon, options))
-            why = text and _idle(name, text)
+            trial = _circumstances(case, found, horizon, options)
+            candidates = (dataclasses.replace(chosen, **values) for values in probes)
+            texts = [settings.unmet(conditions, each, trial) for each in candidates]
+            why = _idle(name, texts[0]) if all(texts) else None
             for each in written:
                 self._record(case, each, why)
             return why

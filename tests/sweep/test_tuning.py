@@ -240,6 +240,13 @@ def test_a_space_is_for_the_algorithms_that_have_its_keys_and_others_search_thei
     assert [trial.seed for trial in agenda.waiting if not trial.tuning] == [1, 2]
 
 
+def test_a_setting_that_acts_only_in_some_candidates_may_be_set():
+    top = {"algorithms": "musik-online", "env": "comblock", "horizons": 2, "episodes": 100}
+    sweep = planned({"encoder": ["random", "mlp"]}, top | {"set": {"width": 8}})
+    tried = {(t.settings.encoder, t.settings.width) for t in Agenda(*sweep, {}, bool).waiting}
+    assert tried == {("random", 8), ("mlp", 8)}
+
+
 def test_a_flag_fixes_what_a_spec_searches():
     tune = {"space": {"x": UNIT, "level": [0, 1]}}
     trials = expand(sweep_spec(TOP | {"tune": tune}, {"set": ["x=0.5"]}))
