@@ -75,7 +75,8 @@ def learned(name, number, *changed):
         records.dump([saved[key] for key in ("policy", "covers", "decoders")], file := io.BytesIO())
         arrays = np.load(io.BytesIO(file.getvalue())).values()
         digest = hashlib.sha256(b"".join(array.tobytes() for array in arrays)).hexdigest()
-        return digest, results(folder, "layers")[["loss", "alpha", "decoder_agreement"]].to_csv()
+        audit = results(folder, "layers")[["loss", "alpha", "decoder_agreement"]]
+        return digest, audit.to_csv(), row["episodes_used"]
 
 
 @pytest.mark.slow
