@@ -221,7 +221,7 @@ def test_reward_is_sought_under_many_draws_of_the_model():
 def test_members_wander_only_while_states_may_be_lumped():
     model, settings = bandit([[], [0.0] * 5]), OnlineSettings(hopeful_share=0)
     assert not loop.frontier(model, 64, False, settings, 0).any()
-    assert loop.frontier(model, 64, True, settings, 0).any()
+    assert 0 < loop.frontier(model, 64, True, settings, 0).mean() < 0.4  # Not all of them do.
 
 
 def test_reward_free_covers_reach_every_state_and_serve_a_planner(cli):

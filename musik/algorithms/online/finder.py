@@ -18,10 +18,10 @@ from musik.records import record
 # fit that finds none, the share is multiplied by the second.
 _LEAST_GROWTH, _BACK_OFF = 0.04, 1.3
 # Of the data between two fits of a network: while the states are in doubt, and while they are not.
-_TRAINING_GROWTH, _IDLE_GROWTH = 1.3, 2.0
+_TRAINING_GROWTH, _IDLE_GROWTH = 1.4, 2.0
 _FOR_PICTURES = "cnn", "pooled"
 _STALLED = 1.7  # The search has stalled if the data grew this much with no new state.
-_STEPS_PER_UPDATE, _UPDATES = 6, (20, 2000)  # A network's fit has these, within the limits.
+_STEPS_PER_UPDATE, _UPDATES = 6, (20, 1200)  # A network's fit has these, within the limits.
 _FEWEST_STEPS = 1500  # Before this many, nothing shows that the fixed features fail.
 _BLURRED = 0.02  # They do if a larger share of held-out steps could be in either of two states.
 _UNEXPLAINED = 0.1  # Or if no new state turns up, with this share of rewards or steps unexplained.
@@ -86,7 +86,8 @@ class StateFinder:
         self.inputs = inputs if self._networks else None
         self.codes: list[np.ndarray] | None = []
         self.last: Refit | None = None
-        self._observations, self._trained_on = Data(), 0
+        self._observations = Data()
+        self._trained_on: dict[str, int] = {}
         self._growth, self._most_states, self._found_on = _LEAST_GROWTH, 0, 0
 
     @property
@@ -162,17 +163,21 @@ class StateFinder:
 
         Once one is in use, the others get a new chance only if it has stopped finding states.
         """
-        last, grown, every = self.last, len(steps) / max(self._trained_on, 1), list(self._networks)
-        if not self.inputs or (self._settings.names_network and not self.encoder):
-            return every if self.inputs else []
-        own = [self.encoder.name] if self.encoder else []
-        ripe = (own or len(steps) >= _FEWEST_STEPS) and (grown >= _TRAINING_GROWTH or last_chance)
-        if last and ripe and not last.decoder.clustered:
-            if len(steps) >= _STALLED * self._found_on and self.predicts_badly(steps):
-                return every
-            if last.blurred > _BLURRED or last.parents.max() == 1:
-                return own if own and last.parents.max() > 1 else every
-        return own if grown >= _IDLE_GROWTH else []
+        if not self.inputs:
+            return []
+        last, own = self.last, [self.encoder.name] if self.encoder else []
+        if not last:
+            return list(self._networks) * self._settings.names_network
+        grown = {name: len(steps) / self._trained_on.get(name, 1) for name in self._networks}
+        rested = [name for name in grown if grown[name] >= _IDLE_GROWTH]
+        ripe = [name for name in own if last_chance or grown[name] >= _TRAINING_GROWTH]
+        if not last.decoder.clustered and (ripe if own else rested and len(steps) >= _FEWEST_STEPS):
+            stalled = len(steps) >= _STALLED * self._found_on and self.predicts_badly(steps)
+            if stalled or last.parents.max() == 1 or (last.blurred > _BLURRED and not own):
+                return sorted({*ripe, *rested})
+            if last.blurred > _BLURRED:
+                return own
+        return [name for name in own if name in rested]
 
     def _train(self, round_: int, steps: Steps, names: list[str]) -> Encoded:
         """Of these networks, the one that does best on held-out steps."""
@@ -191,5 +196,5 @@ class StateFinder:
         found = self._lab.fit_all(fits, heavy=True)
         self._networks |= {name: each.trained for name, each in zip(names, found, strict=True)}
         self._networks = self._networks if found[0].losses else {}  # There is nothing to train.
-        self._trained_on = len(steps)
+        self._trained_on |= dict.fromkeys(names, len(steps))
         return min(found, key=lambda each: each.loss)

@@ -154,7 +154,7 @@ def frontier(
     parts = (planners.exploring, members - seekers), (planners.randomised, seekers)
     actions = np.hstack([planner(model, size, rng).actions for planner, size in parts if size])
     if wander:
-        stops = rng.integers(int(model.horizon / _WANDERERS), size=members)
+        stops = rng.integers(max(int(model.horizon / _WANDERERS), model.horizon + 1), size=members)
         late = np.arange(model.horizon)[:, None] >= stops
         actions[late] = rng.integers(model.actions, size=actions[late].shape)
     return actions
