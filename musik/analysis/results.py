@@ -24,8 +24,8 @@ _CURVES = ["trial_id", "episodes_used", "eval_episodes", *_RETURN, "solved"]
 _CURVES += ["env_steps", "success_rate", "states_visited"]
 _LAYERS = ["trial_id", "phase", "layer", "alpha", "decoder_agreement", "loss", "episodes_used"]
 _METRICS = ["trial_id", "episodes", "env_steps", "name", "value"]
-MAX_DETAILED = 2000
-"""Trials whose layers, and trials whose logs, are read. No figure has room for more."""
+MAX_DETAILED = 1000
+"""Trials whose layers, and trials whose logs, are read. Each file takes a millisecond."""
 _MAX_LOGGED_LINES = 100
 _NEEDED = ["trial_id", "algorithm", "env", "horizon", "seed", "episodes", "status", "config"]
 _ID = re.compile(r"(.*)-\w+-h\d+-n\d+-s\d+-\w+")

@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 _MOST_CHARACTERS = 200
-_PAGE_LINES, _NAME_LINE = 25, 20
+_PAGE_LINES, _NAME_LINE = 30, 20
 _ROW_LETTERS, _BETWEEN = 71, 2  # In the width of an article's text, and between two columns.
 _GREEK = "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi"
 _SYMBOLS = {letter: f"\\{letter}" for letter in "#%&_{}"}
@@ -136,13 +136,18 @@ def _row(name: str, cells: Mapping[str, Cell], widths: Mapping[str, int]) -> lis
 def _pages(table: Table, widths: Mapping[str, int]) -> Iterator[list[str]]:
     """The body, in parts that each fit down a page."""
     lines: list[str] = []
-    height = 0
+    heads = (
+        min(_length(table.heads[k]), _MOST_CHARACTERS) // (w - 4)
+        for k, w in widths.items()
+        if w > 4
+    )
+    height = top = max(heads, default=0)
     for name, cells in table.body.items():
         if not cells.keys() & widths.keys():
             continue
-        if height > _PAGE_LINES:
+        if height > _PAGE_LINES and lines:
             yield lines
-            lines, height = [], 0
+            lines, height = [], top
         lines += (own := _row(name, cells, widths))
         longest = max(_length(name), *(len(cell.text) for cell in cells.values()))
         height += len(own) + min(longest, _MOST_CHARACTERS) // (_NAME_LINE - 4)
