@@ -13,6 +13,9 @@ from numpy.random import bit_generator
 
 _GENERATORS = np.random.Generator, np.random.RandomState, random.Random
 
+own_process = False
+"""Set in a trial's process. In a caller's, a seed that waits for CUDA could not be put back."""
+
 
 def _torch() -> Any:
     """Torch's generator for the CPU, if the process has torch."""
@@ -22,7 +25,7 @@ def _torch() -> Any:
 def _seed_torch(torch: Any) -> None:
     """Its generators for the CPU and for CUDA. The second waits until CUDA is first used."""
     torch.default_generator.manual_seed(_LateTorch.seed)
-    if torch.backends.cuda.is_built():
+    if torch.backends.cuda.is_built() and (own_process or torch.cuda.is_initialized()):
         torch.cuda.manual_seed_all(_LateTorch.seed)
 
 
@@ -110,7 +113,7 @@ def seeded(seed: int) -> Iterator[None]:
             _torch().set_state(torch)
             if cuda:
                 sys.modules["torch"].cuda.set_rng_state_all(cuda)
-            elif torch_seed is not None and sys.modules["torch"].backends.cuda.is_built():
+            elif own_process and torch_seed is not None:
                 sys.modules["torch"].cuda.manual_seed_all(torch_seed)  # The caller has yet to draw.
         elif _torch():
             _torch().seed() if torch_seed is None else _torch().manual_seed(torch_seed)

@@ -163,6 +163,13 @@ def reads_its_choice(lab):
     return greedy, lab.fit(_chosen)
 
 
+def reads_a_table(lab, table=""):
+    import pyarrow.parquet as pq
+
+    choice = pq.read_table(table, use_threads=False)["pay"][0].as_py()
+    return greedy, {"q": np.eye(2)[[choice] * 2]}
+
+
 def by_the_file(weights, observations, layer, rng):
     return np.full(len(observations), int(Path("choice.txt").read_text()))
 

@@ -1,13 +1,27 @@
 """Whether an algorithm, its planner, its decoder and a saved cover suit the problem."""
 
 from collections.abc import Iterable
+from typing import TypeGuard
 
 from musik import algorithms
-from musik.algorithms.settings import CoverSettings
+from musik.algorithms.settings import CoverSettings, Settings
 from musik.envs import public
 from musik.errors import InputError
 from musik.learning.representation.settings import PartSettings
 from musik.sweep.trial import Trial
+
+
+def _has_decoder(chosen: Settings) -> TypeGuard[CoverSettings]:
+    return isinstance(chosen, CoverSettings) and chosen.decoder != "linear"
+
+
+def _has_parts(chosen: Settings) -> TypeGuard[PartSettings]:
+    return isinstance(chosen, PartSettings) and chosen.may_not_fit
+
+
+def builds_networks(chosen: Settings) -> bool:
+    """Whether the check does. That may run the user's code, and draws from torch's generators."""
+    return _has_decoder(chosen) or _has_parts(chosen)
 
 
 def check_compatible(trial: Trial, seeds: Iterable[int]) -> None:
@@ -42,11 +56,11 @@ def check_compatible(trial: Trial, seeds: Iterable[int]) -> None:
         learned = cover.config["env_args"].get("seed", cover.config["seed"])
         if any(trial.source.problem_seed(seed) != learned for seed in seeds):
             raise InputError(f"seed: the cover is for seed {learned}, which fixes the problem")
-    if isinstance(chosen, CoverSettings) and chosen.decoder != "linear":
+    if _has_decoder(chosen):
         from musik.learning.decoders import modules
 
         modules.check(chosen.decoder, spaces, trial.states)
-    if isinstance(chosen, PartSettings) and chosen.may_not_fit:
+    if _has_parts(chosen):
         from musik.learning.representation import parts
 
         parts.check(chosen, spaces, trial.horizon)

@@ -282,9 +282,16 @@ def drive(spec: Spec, trials: list[Trial], examiner: Examiner) -> tuple[Agenda, 
             store.path if store else None, shown=spec.execution.backend == "local"
         )
         sweep = _Sweep(spec, agenda, store, history, archivist.name if archivist else None)
+        given = [
+            (x, trial, examiner.content(x)) for x, trial in shipping.in_settings(trials).items()
+        ]
         with _backend(sweep, examiner, listener) as backend, progress.meter(trials) as meter:
             driver = _Driver(sweep, meter, listener, events)
             driver.run(backend)
+        for file, trial, before in given:  # Compiled code may read one. If it changed, it is a log.
+            history.learn(
+                trial, {("algorithm", file)} if examiner.content(file) == before else set()
+            )
         if archivist:
             archivist.record()
             driver.disown(list(history.mislabelled()))

@@ -15,7 +15,7 @@ from musik.errors import InputError, describe
 from musik.store.policies import SavedCover, read_cover
 from musik.sweep import advice
 from musik.sweep.cases import naming
-from musik.sweep.compatibility import check_compatible
+from musik.sweep.compatibility import builds_networks, check_compatible
 from musik.sweep.examiner import Examiner
 from musik.sweep.listener import OutputListener
 from musik.sweep.options import Execution, Search
@@ -91,7 +91,7 @@ def _trials(
             search=case.search,
             tuning=plan,
         )
-        if name in algorithms.ALGORITHMS and imports.references_in(vars(chosen)):
+        if builds_networks(chosen):
             examiner.call(
                 f"algorithm {name}'s parts", "algorithm", check_compatible, base, case.seeds
             )

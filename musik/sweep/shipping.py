@@ -60,6 +60,13 @@ def named(spec: Spec, snapshot: CodeSnapshot) -> set[Path]:
     return set(filter(inputs.is_data, public)) if snapshot.parts else set()
 
 
+def in_settings(trials: Iterable[Trial]) -> dict[str, Trial]:
+    """The files that settings of the user's algorithms name, each with a trial that has it."""
+    own = {id(trial.settings): trial for trial in trials if not trial.lineage.built_in_fits}
+    texts = ((text, trial) for trial in own.values() for text in _texts(vars(trial.settings)))
+    return {os.path.abspath(text): trial for text, trial in texts if os.path.isfile(text)}
+
+
 def _play(instances: list[Instance]) -> None:
     for instance in instances:
         trace.first_episodes(instance)

@@ -20,6 +20,7 @@ from musik.usercode import changes, copies, inputs, values
 from musik.usercode.sources import Source
 
 PACKAGE = "the package "  # How the name of a part starts, if it is installed.
+AT_ONCE = "at once"  # Such a part has this for a digest, unless only a function imports it.
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,11 +49,10 @@ class CodeSnapshot:
     variables: dict[str, str | None] = field(default_factory=dict)
     base: Path | None = None
 
-    @property
-    def packages(self) -> set[str]:
-        """The installed ones that its code imports."""
-        names = (name for own in self.parts.values() for name in own if name.startswith(PACKAGE))
-        return {name.removeprefix(PACKAGE) for name in names}
+    def packages(self, state: str = "") -> set[str]:
+        """The installed ones that its code imports: all, or those that it imports ``AT_ONCE``."""
+        names = (name for own in self.parts.values() for name, x in own.items() if state in x)
+        return {name.removeprefix(PACKAGE) for name in names if name.startswith(PACKAGE)}
 
     def here(self, place: Path) -> Path:
         """Where one of the driver's paths is."""

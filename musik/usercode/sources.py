@@ -85,7 +85,7 @@ class Reach:
 
     Attributes:
         modules: The user's own, by name.
-        packages: The installed ones that those import, or that are named.
+        packages: The installed ones that are named or imported, and whether as a module loads.
         parts: A digest of each definition that is reached, and of the rest of each module.
         texts: The strings that are written in all that, which may name files and variables.
     """
@@ -93,7 +93,7 @@ class Reach:
     def __init__(self, references: Iterable[str]) -> None:
         importlib.invalidate_caches()
         self.modules: dict[str, Source] = {}
-        self.packages: set[str] = set()
+        self.packages: dict[str, bool] = {}
         self.parts: dict[str, str] = {}
         self.texts: set[str] = set()
         self._words: set[str] = set()
@@ -114,11 +114,11 @@ class Reach:
     def _is_reached(self, statement: ast.stmt) -> bool:
         return not (name := _defined(statement)) or self.mentions(name)
 
-    def _add(self, dotted: str) -> None:
+    def _add(self, dotted: str, at_once: bool = True) -> None:
         names = dotted.split(".")
         for place in places(names[0]):
             if not is_users(str(place)):
-                self.packages.add(names[0])
+                self.packages[names[0]] = at_once or self.packages.get(names[0], False)
                 continue
             for depth in range(1, len(names) + 1):
                 name, inner = ".".join(names[:depth]), place.joinpath(*names[1:depth])
@@ -134,7 +134,7 @@ class Reach:
         is_package = self.modules[module].path.stem == "__init__"
         for node in ast.walk(statement):
             for other in _imports(node, module if is_package else module.rpartition(".")[0]):
-                self._add(other)
+                self._add(other, at_once=not _defined(statement))
             for value in vars(node).values():
                 if isinstance(value, str):
                     self._words.update(re.findall(r"\w+", value))

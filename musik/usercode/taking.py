@@ -12,7 +12,7 @@ from musik import imports
 from musik.envs import public
 from musik.errors import InputError, describe, is_users
 from musik.usercode import changes, values
-from musik.usercode.snapshot import PACKAGE, CodeSnapshot
+from musik.usercode.snapshot import AT_ONCE, PACKAGE, CodeSnapshot
 from musik.usercode.sources import Reach, Source
 
 
@@ -59,7 +59,7 @@ def take(references: Collection[str], fresh: Callable[..., Any]) -> CodeSnapshot
         if reference in objects:
             found[reference] = values.Outline(objects[reference])
         parts[reference] = reach.parts | {name: outline.digest for name, outline in found.items()}
-        parts[reference] |= {PACKAGE + name: "" for name in reach.packages}
+        parts[reference] |= {PACKAGE + name: AT_ONCE * x for name, x in reach.packages.items()}
         modules, texts = modules | reach.modules, texts | reach.texts
     try:
         sent, edits = (values.pickled(each) if each else b"" for each in (objects, changed))

@@ -75,7 +75,7 @@ def test_workers_warn_once_with_their_trial_and_their_output_is_kept(site, drive
         (line,) = [line for line in lines if text in line]
         assert line.startswith("warning: talker_learn-tuned-h3-n600-s")
         assert "talker.py, line " in line
-    assert sum("kept in out/output" in line for line in lines) == 1
+    assert sum(line.endswith("out/output") for line in lines) == 1
     assert not any("größe" in line for line in lines)
     assert set(printed(1).splitlines()) == {
         "größe of seed 1",

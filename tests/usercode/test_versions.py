@@ -113,6 +113,14 @@ def test_a_file_that_the_algorithm_reads_is_a_part_of_its_version(cli):
     assert rows()["problem_version"].nunique() == 1
 
 
+def test_so_is_a_file_that_a_setting_names_and_compiled_code_reads(cli, pay):
+    line = f"{SWEEP} --algorithms shifting:reads_a_table --env shifting:Paid --seeds 1"
+    for choice in (0, 1):
+        pay(choice)
+        cli(line, "--set", "table=pay.parquet")
+    assert sorted(rows()["mean_return"]) == [0, 1]
+
+
 def test_only_code_that_a_trial_can_reach_counts_and_an_edit_may_be_declared_harmless(cli):
     line = f"{SWEEP} --algorithms agent:learn --env shifting:Paid --seeds 1,2"
     Path("agent.py").write_text(AGENT)

@@ -18,6 +18,7 @@ from collections.abc import Iterator
 from multiprocessing.connection import Connection
 from typing import Any, NamedTuple, NoReturn
 
+from musik import seeding
 from musik.backends.isolation.messages import Kind, receive, send
 from musik.backends.output import Notice
 from musik.errors import Failure, InputError, is_users
@@ -170,6 +171,7 @@ def main(connection: Connection, snapshot: CodeSnapshot, faults: int) -> NoRetur
     """Run calls until told to end. A crash or a hang writes its traceback to ``faults``."""
     global _connection, _pid
     _connection, _pid, clock.FAULTS = connection, os.getpid(), faults
+    seeding.own_process = True
     known, variables = len(sys.modules), dict(os.environ)
     try:
         faulthandler.enable(faults, all_threads=False)

@@ -21,7 +21,7 @@ from threadpoolctl import threadpool_limits
 from musik import seeding
 from musik.backends.isolation import child
 from musik.backends.isolation.messages import Kind, receive, send
-from musik.usercode.snapshot import CodeSnapshot
+from musik.usercode.snapshot import AT_ONCE, CodeSnapshot
 from musik.version import package_versions
 
 # One thread for each library, as on every backend, so that sums come out the same.
@@ -249,7 +249,7 @@ class _Server:
             self._clear()
             self._surroundings, self._forks = pickle.loads(content), 0
             self._surroundings.enter()
-            known = [name for name in self._surroundings.snapshot.packages if name in _LASTING]
+            known = sorted(self._surroundings.snapshot.packages(AT_ONCE) & _LASTING)
             self._wanted = [*known, *self._wanted[0]], self._wanted[1]
             self._answer(Kind.RETURN, pickle.dumps((self._lasting, None)))
         elif kind is Kind.END:

@@ -48,7 +48,7 @@ class RayBackend:
         self, options: ClusterOptions, snapshot: CodeSnapshot, embedded: bool, listener: Listener
     ) -> None:
         self._options, self._listener = options, listener
-        self._name, needed = f"musik-{secrets.token_hex(8)}", needed_versions(snapshot.packages)
+        self._name, needed = f"musik-{secrets.token_hex(8)}", needed_versions(snapshot.packages())
         self._inbox = self._beside(Inbox, self._name, [ray.put((needed, snapshot))])
         self._pool: Any = None
         self._reports = self._inbox.take.remote()

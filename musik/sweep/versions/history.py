@@ -55,6 +55,9 @@ class History:
         """With ``keep``, edits that no episode shows are taken to be harmless."""
         self._store, self._examiner, self._keep = store, examiner, keep
         self._register = Register.read(store) if store else Register()
+        self._known = collections.defaultdict[str, list[str]](list)  # By subject, oldest first.
+        for label, version in self._register.versions.items():
+            self._known[version.subject].append(label)
         self._today: dict[str, Today] = {}
         self._lineages: dict[Lineage, Lineage] = {}
         self._labels: dict[str, str] = {}
@@ -100,8 +103,7 @@ class History:
     def _match(self, today: Today) -> tuple[str | None, str]:
         """The stored version that today's is, or else what has changed since the newest."""
         versions, causes = self._register.versions, []
-        known = [label for label, each in versions.items() if each.subject == today.version.subject]
-        known.sort(key=lambda label: -versions[label].used)
+        known = sorted(self._known[today.version.subject], key=lambda x: -versions[x].used)
         edits = {label: self._edits(versions[label], today) for label in known}
         for label in known:
             # What is built in reads nothing, so with the same code it behaves the same.
@@ -130,6 +132,7 @@ class History:
                 others = (values.digest([found, number])[:12] for number in itertools.count(1))
                 label = next(x for x in itertools.chain([found], others) if x not in versions)
                 versions[label], self._causes[label] = today.version, cause
+                self._known[today.version.subject].append(label)
             self._refresh(versions[label])
             self._labels[found], self._today[label] = label, today
         return self._labels[found]
@@ -145,15 +148,13 @@ class History:
         subjects = tuple(versions[label].subject for label in labels)
         own = [self._today[label].own for label in labels]
         for side, label in enumerate(labels):
-            first = next(key for key, each in versions.items() if each.subject == subjects[side])
+            first = self._known[subjects[side]][0]
             built_in = side or json.loads(subjects[0])["env"] in PROBLEMS
             rows = (row for row in self._unlabelled if row.subjects[side] == subjects[side])
             if label == first and not own[side]:
                 self._adopt((row for row in rows if built_in or not row.mark), side, label)
-        rivals = (
-            key for key in marks if tuple(versions[x].subject for x in key.split()) == subjects
-        )
-        taken = [marks[key] for key in rivals if key != " ".join(labels)]
+        rivals = set(itertools.product(*(self._known[each] for each in subjects))) - {labels}
+        taken = [marks.get(" ".join(rival)) for rival in rivals]
         earlier = [row for row in self._unlabelled if row.subjects == subjects]
         if self._keep and earlier:
             mark = max(earlier, key=lambda row: row.written).mark
