@@ -45,6 +45,7 @@ def test_a_file_in_the_way_is_named_and_nothing_changes(cli, name, content):
     assert everything() == {file: content.encode()}
 
 
+@pytest.mark.slow_except("parquet")
 @pytest.mark.parametrize("name", ["plan.json", ".lock", "trials/mine.parquet", "run.json"])
 def test_the_same_holds_in_a_folder_that_has_results(cli, name):
     cli(RUN)
@@ -55,7 +56,7 @@ def test_the_same_holds_in_a_folder_that_has_results(cli, name):
     assert result.status == 2 and str(file) in result.err and everything() == before
 
 
-def test_files_that_are_not_in_the_way_stay(cli):
+def test_files_that_are_not_in_the_way_stay(cli, no_figures):
     key = json.loads(cli(f"{RUN} --json").out)["trial_id"]
     Path(f"out/trials/{key}.parquet").unlink()
     pd.DataFrame({"mine": [1]}).to_parquet("out/trials/mine.parquet")
@@ -97,7 +98,8 @@ def test_a_failed_run_does_not_pass_for_the_one_before(cli):
         musik.load_policy("out")
 
 
-@pytest.mark.parametrize("command", [RUN, f"{SWEEP} --save-policies"])
+@pytest.mark.slow_except("damaged-run")
+@pytest.mark.parametrize("command", [RUN, f"{SWEEP} --save-policies"], ids=["run", "sweep"])
 @pytest.mark.parametrize("fault", ["damaged", "missing"])
 def test_a_lost_policy_is_flagged_and_made_again(cli, command, fault):
     cli(command)

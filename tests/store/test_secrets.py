@@ -97,6 +97,7 @@ def test_output_loses_a_secret_however_it_is_cut_into_parts(cuts):
     assert Path("output").read_text() == f"é {mark}, and again {mark}"
 
 
+@pytest.mark.slow
 def test_two_keys_are_two_trials_and_neither_is_in_a_file(cli):
     run = f"{RUN} --env-arg url={URL} --env-arg level=7 --set token={TOKEN} --out out --json"
     keys = ["made-up-1", "made-up-2", "made-up-1"]
@@ -114,6 +115,14 @@ def test_two_keys_are_two_trials_and_neither_is_in_a_file(cli):
     failed = cli(f"{run} --set fails=true")
     assert "bad token <secret-" in failed.out and "made-up" not in failed.out
     assert cli("report out").status == 0
+    assert holding("<secret-", "out/output") and holding("<secret-", "out/errors")
+    assert not holding("made-up") and not holding("abcdefgh")
+
+
+def test_a_careless_trial_leaves_no_secret_in_its_folder(cli):
+    assert (
+        cli(f"{RUN} --env-arg url={URL} --set token={TOKEN} --set fails=true --out out").status == 1
+    )
     assert holding("<secret-", "out/output") and holding("<secret-", "out/errors")
     assert not holding("made-up") and not holding("abcdefgh")
 
@@ -139,7 +148,7 @@ def test_planning_on_a_cover_asks_for_its_secret(cli):
     assert cli("run --cover a --episodes 99 --env-arg api_key=made-up").status == 0
 
 
-def test_a_secret_that_an_earlier_format_stored_is_in_no_report(cli):
+def test_a_secret_that_an_earlier_format_stored_is_in_no_report(cli, no_figures):
     cli(f"{RUN} --out old --set fails=true")
     cli(f"{RUN} --out old")
     for file in Path("old/trials").glob("key*"):

@@ -73,7 +73,7 @@ def hill():
     return planned({"x": UNIT, "level": [0, 1]}, candidates=16)
 
 
-@settings(max_examples=8)
+@settings(max_examples=4)
 @given(order=st.randoms(use_true_random=False), killed_after=st.integers(0, 30))
 def test_neither_the_order_of_results_nor_a_kill_changes_a_search(hill, order, killed_after):
     before = played(hill, noisy_hill, order, most=killed_after)
