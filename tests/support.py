@@ -19,8 +19,9 @@ from musik.store.folder import Store
 
 ROOT = Path(__file__).resolve().parent.parent
 PATIENCE = 120
-COLLECTING = [name for name, each in ALGORITHMS.items() if not each.extra and name != "random"]
-"""All but the baselines, which are slower and have tests of their own."""
+_APART = "random", "musik-deep"
+COLLECTING = [name for name, each in ALGORITHMS.items() if not each.extra and name not in _APART]
+"""All but the baselines and musik-deep, which are slower and have tests of their own."""
 _SHORT = {"gradient": "always", "search_steps": 3}
 FITS = {
     "networks": {"preset": "paper", "set": {"updates": 3, "planner_updates": 3}},

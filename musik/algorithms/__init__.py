@@ -1,6 +1,6 @@
 """The algorithms by name."""
 
-from musik.algorithms import baselines, briee, comp, homer, ikdp, online, own, tabular
+from musik.algorithms import baselines, briee, comp, deep, homer, ikdp, online, own, tabular
 from musik.algorithms.baselines import uniform
 from musik.algorithms.interface import Algorithm
 
@@ -9,6 +9,7 @@ PRESETS = ("tuned", "paper")
 ALGORITHMS: dict[str, Algorithm] = {
     "musik-comp": comp.ALGORITHM,
     "musik-online": online.ALGORITHM,
+    "musik-deep": deep.ALGORITHM,
     "musik": ikdp.ALGORITHM,
     "musik-tab": tabular.ALGORITHM,
     "homer": homer.ALGORITHM,

@@ -12,6 +12,7 @@ import numpy as np
 from gymnasium.utils import passive_env_checker as passive
 
 from musik import parsing, redaction, seeding
+from musik.cli import probe
 from musik.envs import public
 from musik.envs.actions import permitted
 from musik.envs.builtin import MAX_HORIZON
@@ -130,6 +131,7 @@ def _checked(case: Case, layers: int, given: bool, problem: int, typed: list[str
             )
             speed, notes = _speed(simulator, found), found.notes | simulator.notes
             advised, why = (layers, "as given") if given else _horizon(simulator, found)
+            unlisted = found.source.form is not Form.TABLES and probe.why_deep(simulator, found)
     except Exception as error:
         raise InputError(f"env {source.name}: {describe(error)}") from None
     if advised > MAX_HORIZON:
@@ -137,7 +139,8 @@ def _checked(case: Case, layers: int, given: bool, problem: int, typed: list[str
     # What is known of a Block MDP counts, and not what a few episodes happened to show.
     known = found.source.form is Form.TABLES
     spaces, reason = found.spaces, advice.why_online(declared if known else found)
-    algorithm = "musik-online" if reason else "musik-comp"
+    algorithm = "musik-deep" if unlisted else "musik-online" if reason else "musik-comp"
+    reason = unlisted or reason
     seen = f"one of {spaces.symbols:,} symbols" if spaces.symbols else f"{spaces.width:,} numbers"
     facts = [
         ("run as", found.source.form.value),

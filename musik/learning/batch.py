@@ -93,9 +93,15 @@ class Context:
     device: str = "cpu"
 
 
+def kept_type(spaces: Spaces) -> np.dtype:
+    """Of observations that are :func:`packed`."""
+    as_bytes = spaces.scale != 1 and not spaces.origin
+    return np.dtype(np.int64 if spaces.symbols else np.uint8 if as_bytes else np.float32)
+
+
 def packed(observations: np.ndarray, spaces: Spaces) -> np.ndarray:
     """The learners' observations as the bytes that they were, if they were."""
-    if spaces.scale == 1 or spaces.origin:
+    if kept_type(spaces) != np.uint8:
         return observations
     return np.rint(observations * np.float32(1 / spaces.scale)).astype(np.uint8)
 

@@ -17,6 +17,7 @@ _RECURRING = 0.2  # With noise nothing recurs; in a grid or a table, a few episo
 _EXAMPLE_HORIZON = 10
 _EXAMPLE_EPISODES_A_LAYER = 500
 _EXAMPLE_ONLINE_EPISODES = 2000
+_EXAMPLE_DEEP_STEPS = 40_000
 _typed: ContextVar[Sequence[str]] = ContextVar("typed", default=())
 
 
@@ -124,4 +125,6 @@ def first_run(env_flags: Sequence[str], algorithm: str, horizon: int) -> str:
     online = algorithm == "musik-online"  # Its layers share what they learn.
     budget = _EXAMPLE_ONLINE_EPISODES if online else _EXAMPLE_EPISODES_A_LAYER * horizon
     flags = ["--algorithm", algorithm, "--horizon", str(horizon), "--episodes", str(budget)]
+    if algorithm == "musik-deep":
+        flags[-2:] = "--steps", str(_EXAMPLE_DEEP_STEPS)
     return shlex.join(["musik", "run", *redaction.redact_words(env_flags), *flags])

@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from typing import TypeGuard
 
 from musik import algorithms
+from musik.algorithms.deep.settings import DeepSettings
 from musik.algorithms.settings import CoverSettings, Settings
 from musik.envs import public
 from musik.errors import InputError
@@ -64,3 +65,7 @@ def check_compatible(trial: Trial, seeds: Iterable[int]) -> None:
         from musik.learning.representation import parts
 
         parts.check(chosen, spaces, trial.horizon)
+    if isinstance(chosen, DeepSettings) and ":" in chosen.bonus:
+        from musik.learning.representation import bonuses
+
+        bonuses.check(chosen.bonus, chosen.width)

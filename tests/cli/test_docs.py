@@ -172,8 +172,12 @@ def test_the_dqn_learns_on_ray_and_survives_a_kill_with_the_same_row(drivers, tm
     killed = drivers.start("", *run, tmp_path / "ray", "--backend", "ray")
     killed.wait_for(lambda: list(tmp_path.glob("ray/checkpoints/*/*[1-9]-snapshot.npz")))
     drivers.end()
-    assert "resuming" in drivers.start("", *run, tmp_path / "ray", "--backend", "ray").finish(0)
-    drivers.start("", *run, tmp_path / "here").finish(0)
+    resumed = drivers.start("", *run, tmp_path / "ray", "--backend", "ray")
+    here = drivers.start("", *run, tmp_path / "here")
+    for driver in (resumed, here):
+        driver.process.wait(1000)  # Training may outlast the usual patience.
+        driver.finish(0)
+    assert "resuming" in resumed.output
     assert_same_results(tmp_path / "ray", tmp_path / "here")
     assert musik.load_trials(tmp_path / "ray")["mean_return"].item() > 150  # Chance gives 22.
 

@@ -60,6 +60,18 @@ def test_check_recommends_an_algorithm_and_a_horizon(cli, env, algorithm, horizo
     assert advice in cli(f"check --env {env}").out
 
 
+@pytest.mark.parametrize(
+    ("env", "reason"),
+    [
+        ("MountainCar-v0", "move smoothly"),
+        ("MiniGrid-DoorKey-8x8-v0 --env-arg view=agent", "layout"),
+    ],
+)
+def test_check_recommends_deep_where_states_cannot_be_listed(cli, env, reason):
+    said = cli(f"check --env {env}").out
+    assert reason in said and re.search(r"--algorithm musik-deep --horizon \d+ --steps", said)
+
+
 def test_an_interval_is_printed_wherever_returns_vary(cli):
     line = "run --horizon 1 --episodes 50 --env habits:Coin --env-arg chance="
     assert "interval" not in cli(f"{line}1 --out sure").out

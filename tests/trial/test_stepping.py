@@ -207,3 +207,14 @@ def test_a_loop_gets_a_gpu_only_with_a_share(site, drivers, cli, tmp_path):
             layers[["device", "gpu_share", "episodes_used"]].values.tolist() == [[*placed, 9]] * 2
         )
         assert list(musik.load_trials(placed[0])["mean_return"]) == [placed[1]] * 2
+
+
+def test_a_loop_has_a_cuda_generator_that_follows_the_trials_seed(in_process, monkeypatch):
+    def seed_in(trial):
+        run(lambda lab: seen.append(seeds[-1]), seed=trial)
+        return seen[-1]
+
+    seeds, seen = [], []
+    monkeypatch.setattr(torch.backends.cuda, "is_built", lambda: True)
+    monkeypatch.setattr(torch.cuda, "manual_seed_all", seeds.append)
+    assert seed_in(1) == seed_in(1) != seed_in(2)
