@@ -80,7 +80,10 @@ class _LateTorch(importlib.abc.MetaPathFinder):
     seed: int | None = None
 
     def find_spec(self, name: str, path: Any = None, target: Any = None) -> Any:
-        spec: Any = importlib.machinery.PathFinder.find_spec(name) if name == "torch" else None
+        if name != "torch":
+            return None
+        others = (finder for finder in sys.meta_path if not isinstance(finder, _LateTorch))
+        spec: Any = next(filter(None, (finder.find_spec(name, path) for finder in others)), None)
         if spec:
             load = spec.loader.exec_module
 

@@ -218,3 +218,21 @@ def test_a_loop_has_a_cuda_generator_that_follows_the_trials_seed(in_process, mo
     monkeypatch.setattr(torch.backends.cuda, "is_built", lambda: True)
     monkeypatch.setattr(torch.cuda, "manual_seed_all", seeds.append)
     assert seed_in(1) == seed_in(1) != seed_in(2)
+
+
+@pytest.mark.slow
+def test_a_local_run_trains_on_a_gpu_and_leaves_it_alone_otherwise(drivers, tmp_path):
+    machine = standin(gpus="works", folder=tmp_path) | {"CUDA_VISIBLE_DEVICES": "0"}
+    for number, (flags, device) in enumerate(
+        [
+            ("steppers:on_its_device", "cuda"),
+            ("musik-deep", "cuda"),
+            ("musik-online", "cpu"),
+            ("steppers:on_its_device --gpu-share 0", "cpu"),
+        ]
+    ):
+        line = (
+            f"run --env quirks:Stairs --horizon 4 --episodes 2 --out {number} --algorithm {flags}"
+        )
+        drivers.start(line, **machine).finish(0)
+        assert set(musik.load_layers(tmp_path / str(number))["device"]) == {device}, flags
