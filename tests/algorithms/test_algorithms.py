@@ -32,6 +32,9 @@ def alphas(*args, **options):
     return sorted(row["min_alpha"] for row in trials(*args, reward_free=True, **options))
 
 
+@pytest.mark.slow_except(
+    "comp-tuned", "online", "musik-paper", "tab-tuned", "homer-tuned", "briee-tuned"
+)
 @pytest.mark.parametrize(
     ("algorithm", "preset"), [(a, p) for a in COLLECTING for p in ALGORITHMS[a].presets]
 )

@@ -54,7 +54,7 @@ def trial(algorithm, horizon, episodes, changes=(), **options):
     return row
 
 
-@pytest.mark.slow_except("rnd", "dqn")
+@pytest.mark.slow_except("rnd")
 @pytest.mark.parametrize("algorithm", QUICK)
 def test_each_learns_within_its_budget_and_saves_its_policy_and_curve(tmp_path, algorithm):
     row = trial(algorithm, 3, 150, env="habits:Cue", target_return=3, out=tmp_path)
@@ -166,7 +166,7 @@ def draw(weights, observations, layer, rng):
     return np.zeros(len(observations), int)
 
 
-@pytest.mark.slow_except("maze", "comblock")
+@pytest.mark.slow_except("comblock")
 @pytest.mark.parametrize(
     ("env", "args", "terminated", "hides_layer"),
     [
@@ -183,7 +183,7 @@ def test_an_agent_has_the_layer_or_bootstraps_at_the_horizon(env, args, terminat
     assert (logged["terminated"], logged["hides_layer"]) == (terminated, hides_layer)
 
 
-@pytest.mark.slow_except("dqn", "rnd")
+@pytest.mark.slow_except("dqn")
 @pytest.mark.parametrize("algorithm", QUICK)
 def test_each_takes_a_budget_of_steps_and_logs_its_losses(algorithm):
     row = trial(algorithm, 3, None, env="habits:Cue", steps=200, out="out")

@@ -167,6 +167,7 @@ def test_it_learns_the_states_of_a_noisy_lock():
     assert online(4, 2000)["policy_value"] > 0.95
 
 
+@pytest.mark.slow
 def test_it_keeps_a_cue_only_because_it_predicts_reward():
     assert online(4, 1000, env=Cue)["mean_return"] > 3.8
 

@@ -91,6 +91,7 @@ class Road(gymnasium.Env):
         return self.cell, 0.1 * (self.cell == 0) + 5.0 * (self.cell == 8), False, False, {}
 
 
+@pytest.mark.slow
 def test_a_network_finds_a_cue_that_the_fixed_features_cannot(tmp_path):
     judged = {"env": Parity, "eval_episodes": 300, "target_return": 0.85}
     fixed = online(1, 1000, **judged)

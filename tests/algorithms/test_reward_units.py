@@ -37,7 +37,7 @@ class Salary(gymnasium.Env):
         return self._toss(), float(reward), action == 2 or self.time == self.length, False, {}
 
 
-@pytest.mark.slow_except("5e-05", "noise", "resign")
+@pytest.mark.slow_except("5e-05", "1000000.0, 'resign'")
 @pytest.mark.parametrize(
     ("args", "steps", "bonuses"),
     [

@@ -107,9 +107,7 @@ CASES = {
 }
 
 
-@pytest.mark.slow_except(
-    "normalised, stacked", "stacked p", "masked", "recurrent", "quantiles", "several"
-)
+@pytest.mark.slow_except("normalised, stacked", "stacked parts", "masked", "recurrent")
 @pytest.mark.parametrize("name", CASES)
 def test_the_saved_policy_acts_as_the_model_does(tmp_path, name):
     algorithm, shows, options = (*CASES[name], {})[:3]

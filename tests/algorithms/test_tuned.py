@@ -95,7 +95,7 @@ def test_the_roll_in_shows_states_that_the_last_action_does_not_move():
     assert value(4, 2400, env=delayed_lock, states=3, set=NO_GRADIENT) > 0.99
 
 
-@pytest.mark.slow_except("29")
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [29, 44, 68])
 def test_a_few_lucky_tries_do_not_end_the_search_for_states(seed):
     """At an early layer of these locks, the first tries of a secret action all happen to work."""
@@ -115,12 +115,14 @@ def test_a_roll_in_that_worked_by_luck_is_chosen_again():
         assert row["min_alpha"] > 0.7
 
 
+@pytest.mark.slow
 def test_gradient_descent_finds_states_that_no_linear_function_separates():
     options = {"env": folded_lock, "states": 3}
     assert value(2, 3000, set={"decoder": "mlp", "search_steps": 200}, **options) > 0.9
     assert value(2, 3000, set=NO_GRADIENT, **options) < 0.7
 
 
+@pytest.mark.slow
 def test_the_first_layer_pays_for_the_others(tmp_path):
     musik.run_trial(20, 2000, env_args={"distractors": 100}, seed=101, out=tmp_path)
     used = musik.load_layers(tmp_path).query("phase == 'cover'").sort_values("layer")
@@ -154,7 +156,8 @@ def test_layers_that_wait_in_vain_leave_every_later_one_a_share():
     ids=["states", "unconvincing", "untried", "reward", "online"],
 )
 def test_a_failure_says_why(horizon, episodes, options, words):
-    row = musik.run_trial(horizon, episodes, seed=101, set=NO_GRADIENT, **options)
+    quick = {} if "discrete" in str(options) else NO_GRADIENT
+    row = musik.run_trial(horizon, episodes, seed=101, set=quick, **options)
     assert not row["solved"]
     assert re.search(words, row["diagnosis"]), row["diagnosis"]
 

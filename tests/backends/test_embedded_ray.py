@@ -49,6 +49,7 @@ def test_two_cores_give_the_local_rows_and_stay_on_loopback(cli, drivers):
     assert not list(home.glob("*ray*"))
 
 
+@pytest.mark.faults
 def test_one_core_gives_the_local_rows_with_every_job_sent_out(cli, drivers):
     envs = "habits:GlobalNoise,habits:OwnGenerator,habits:RandomMap,habits:Parts,FrozenLake-v1"
     line = f"sweep --envs {envs} --horizons 2 --episodes 400 --seeds 1"

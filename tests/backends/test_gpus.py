@@ -32,6 +32,7 @@ def fits_on_gpus():
     return [tuple(line.split()) for line in log.read_text().splitlines()] if log.exists() else []
 
 
+@pytest.mark.faults
 @pytest.mark.ray
 @without_cuda
 def test_a_gpu_that_is_only_listed_is_named_once_and_never_waited_for(site, drivers, cli):

@@ -89,6 +89,7 @@ def test_the_caller_never_imports_the_users_code_and_keeps_its_generators(monkey
     assert random.getstate() == before
 
 
+@pytest.mark.slow
 def test_threads_give_the_rows_of_one_trial_after_another():
     def returned(seed):
         return musik.run_trial(**TINY, algorithm="shifting:draws", seed=seed)["mean_return"]

@@ -64,6 +64,7 @@ def printed(seed):
     return file.read_text()
 
 
+@pytest.mark.faults
 @pytest.mark.ray
 def test_workers_warn_once_with_their_trial_and_their_output_is_kept(site, drivers, talker):
     site.add(num_cpus=1)

@@ -126,6 +126,7 @@ def test_a_plain_loop_and_a_librarys_agent_become_plug_ins(cli):
     assert agent.status == 0 and "mean return" in agent.out
 
 
+@pytest.mark.slow
 def test_a_model_behind_wrappers_is_saved_with_them(cli):
     Path("stacked.py").write_text(*blocks("stable-baselines3.md", "python"))
     assert cli("", *commands("stable-baselines3.md")[0]).status == 0

@@ -100,6 +100,7 @@ def test_a_saved_policy_obeys_the_mask(cli, place):
     assert list(returns) == [5, 5]
 
 
+@pytest.mark.slow_except("flat", "silenced", "held")
 @pytest.mark.parametrize("by", ["flat", "filtered", "silenced", "held", "vector", "processes"])
 def test_a_mask_beneath_wrappers_is_obeyed(cli, by):
     assert earned(cli(f"{CARDS}hidden_cards --env-arg by={by}")) == 5

@@ -22,6 +22,7 @@ def run(cli, line, horizon, episodes=64):
     return json.loads(result.out)["mean_return"], result.err
 
 
+@pytest.mark.slow_except("store=outside --env", "native", "OnTheClass", "the_same_wrapped")
 @pytest.mark.parametrize(
     "line",
     [
@@ -45,6 +46,7 @@ def test_copies_that_share_state_never_reach_a_goal_beyond_the_horizon(cli, line
     assert "time limit" not in said
 
 
+@pytest.mark.slow_except("Engine")
 @pytest.mark.parametrize("name", ["Engine", "the_same"])
 def test_a_shared_engine_is_solved_within_the_budget(name):
     row = musik.run_trial(4, 100, env=f"quirks:{name}", target_return=1)
@@ -52,6 +54,7 @@ def test_a_shared_engine_is_solved_within_the_budget(name):
     assert row["episodes_used"] <= 100
 
 
+@pytest.mark.slow_except("Bookkeeping", "frozen", "flat_tensors", "NoneAtTheEnd", "WantsInt")
 @pytest.mark.parametrize(
     ("line", "best"),
     [
@@ -72,6 +75,7 @@ def test_harmless_habits_get_no_warning(cli, line, best):
     assert "warning: env" not in said
 
 
+@pytest.mark.slow_except("buried", "vector", "largest", "wrapped --env-arg by=curious")
 @pytest.mark.parametrize(
     ("line", "name"),
     [

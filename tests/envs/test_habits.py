@@ -73,7 +73,7 @@ def test_every_form_reaches_its_optimum_without_a_warning(cli, line, value):
 
 
 def test_each_seed_has_its_own_offset(tmp_path):
-    options = {"horizons": 2, "episodes": 400, "seeds": "1-3", "backend": "local", "out": tmp_path}
+    options = {"horizons": 2, "episodes": 120, "seeds": "1-3", "backend": "local", "out": tmp_path}
     assert list(musik.run_sweep(env=habits.Timestamps, **options)["mean_return"]) == [2] * 3
 
 
@@ -102,9 +102,10 @@ def test_gymnasiums_random_lake_is_one_lake(cli):
     assert "seeds         honoured" in result.out
 
 
+@pytest.mark.slow_except("Parts")
 @pytest.mark.parametrize("kind", [habits.Parts, habits.Pair, habits.Timestamps])
 def test_a_saved_policy_takes_batches_as_a_vector_environment_emits_them(tmp_path, kind):
-    musik.run_trial(2, 400, env=kind, out=tmp_path)
+    musik.run_trial(2, 120, env=kind, out=tmp_path)
     args = {"seed": 1} if kind is habits.Timestamps else {}
     env = gymnasium.vector.SyncVectorEnv([lambda: kind(**args)] * 20)
     observations, policy = env.reset(seed=0)[0], musik.load_policy(tmp_path)
@@ -198,6 +199,7 @@ def test_a_row_repeats_and_the_callers_generators_are_left_alone(cli, line):
     assert rows[0]["return_high"] - rows[0]["return_low"] > 0.3  # The episodes differ.
 
 
+@pytest.mark.slow_except("habits:OwnG", "Opaque")
 @pytest.mark.parametrize(
     "line", ["habits:OwnGenerator", "habits:vector --env-arg kind=OwnGenerator", "habits:Opaque"]
 )

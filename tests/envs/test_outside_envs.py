@@ -34,6 +34,7 @@ def test_an_ended_episode_is_absorbing_and_no_new_one_leaks_in(name, args, trunc
     assert simulator.steps == 1 + 2 + 4
 
 
+@pytest.mark.slow_except("musik-comp-image", "online", "tab", "homer")
 @pytest.mark.parametrize(
     ("algorithm", "kind"),
     [(name, "discrete" if name == "musik-tab" else "float64") for name in COLLECTING]
@@ -53,11 +54,13 @@ def test_the_ledge_is_solved_and_the_policy_speaks_its_language(tmp_path, algori
         observations = env.step(actions)[0]
 
 
+@pytest.mark.slow
 def test_the_paper_preset_copes_with_endings_and_large_rewards():
     options = {"env": "Ledge-v0", "env_args": {"kind": "discrete"}, "states": 2}
     assert musik.run_trial(4, 2000, preset="paper", **options)["mean_return"] == 40
 
 
+@pytest.mark.slow_except("musik-comp", "tab", "briee")
 @pytest.mark.parametrize("algorithm", COLLECTING)
 def test_a_horizon_that_no_episode_reaches_is_no_fault(algorithm):
     args = {"kind": "discrete" if algorithm == "musik-tab" else "float64"}

@@ -64,6 +64,7 @@ def test_fits_keep_to_their_device(uploads, name):
     assert check.computed > 100
 
 
+@pytest.mark.slow_except("updates", "round_steps")
 @pytest.mark.parametrize(
     ("options", "key"),
     [

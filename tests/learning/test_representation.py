@@ -50,6 +50,7 @@ def same_cell(encoder):
     return np.mean(cells[distances.argmin(axis=1)] == cells)
 
 
+@pytest.mark.slow_except("multistep", "contrastive")
 @pytest.mark.parametrize("objective", ["multistep", "inverse", "contrastive", "forward"])
 def test_an_objective_keeps_what_actions_move(objective):
     assert same_cell(trained(250, objective=objective).encoder) > 0.9

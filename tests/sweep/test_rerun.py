@@ -47,6 +47,7 @@ def test_every_sweep_of_a_mailed_folder_gives_the_same_rows(cli, mail, monkeypat
     assert_same_results("mailed", "again")
 
 
+@pytest.mark.slow
 def test_it_asks_for_data_and_says_which_rows_differ(cli, mail):
     shifting.set_pay(1)
     cli(f"{SWEEP} --env mine:Reading --env-arg place=level --algorithms mine:second --seeds 1,2")

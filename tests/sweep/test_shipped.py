@@ -123,6 +123,7 @@ def test_an_unsolved_curve_is_drawn_as_a_bound_and_has_no_slope(small):
     assert bound.get_xydata().tolist() == [[10, 100]]
 
 
+@pytest.mark.slow_except("missing", "tunde")
 @pytest.mark.parametrize(
     ("line", "message"),
     [

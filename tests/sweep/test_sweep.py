@@ -24,7 +24,7 @@ from musik.sweep.agenda import next_budget
 from musik.trial.lab import ledger, reporter
 
 SWEEP = "sweep --backend local --horizons 3 --seeds 1-3 --episodes 300"
-FAULTY = f"{SWEEP} --env worlds:faulty --env-arg switches=."
+FAULTY = f"{SWEEP} --env worlds:faulty --env-arg switches=. --set gradient=never"
 CONTRACT = (
     "trial_id algorithm preset env horizon seed episodes episodes_used eval_episodes env_steps "
     "mean_return solved status error wall_seconds config"
@@ -64,7 +64,7 @@ def test_running_again_and_widening_do_only_what_is_missing(cli):
     assert "done     5 (5 solved" in cli("status out").out
 
 
-@pytest.mark.slow_except("margin", "noise", "target")
+@pytest.mark.slow_except("margin", "noise")
 @pytest.mark.usefixtures("no_figures")
 @pytest.mark.parametrize(
     "change",
@@ -117,7 +117,7 @@ def test_a_fit_that_diverges_fails_its_trial(cli):
     assert "diverged" in json.loads(result.out)["error"]
 
 
-@pytest.mark.slow_except("paper", "musik-tab")
+@pytest.mark.slow_except("paper")
 @pytest.mark.parametrize(
     "flags",
     [

@@ -53,6 +53,7 @@ def whole_episodes(lab):
     return always(0)
 
 
+@pytest.mark.slow_except("333")
 @pytest.mark.parametrize("algorithm", [side_by_side, whole_episodes, "musik-online"])
 @pytest.mark.parametrize("steps", [11, 333])
 def test_a_budget_of_steps_is_spent_and_never_overdrawn(tmp_path, algorithm, steps):

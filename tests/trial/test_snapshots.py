@@ -61,6 +61,7 @@ def test_neither_a_round_nor_the_checkpoint_grows_with_the_rounds():
     assert kept < 2.3 * BLOCK_BYTES
 
 
+@pytest.mark.slow_except("CartPole")
 @pytest.mark.parametrize(("env", "restarts"), [("CartPole-v1", False), ("residents:Drifter", True)])
 def test_a_loop_goes_on_in_mid_episode_or_if_that_cannot_be_replayed_starts_again(env, restarts):
     expected = Unreliable("whole").play(STEPWISE, steps=70, env=env)

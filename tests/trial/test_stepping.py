@@ -96,6 +96,7 @@ def sees_images(weights, observations, layer, rng):
     return observations[:, 0, :, 0].argmax(axis=1) % 3
 
 
+@pytest.mark.slow
 def test_images_keep_their_shape_for_the_loop_and_for_its_policy(tmp_path):
     def body(lab):
         assert lab.collect(*always(0), 1).observation.shape[1:] == (lab.width,)

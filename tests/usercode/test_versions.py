@@ -65,6 +65,7 @@ def test_rows_from_before_a_change_to_what_the_problem_reads_are_not_reused(
     assert cli(line, "1-2", "--dry-run").out.endswith(f"; {2 * restored} already done\n")
 
 
+@pytest.mark.slow_except("level")
 @pytest.mark.parametrize("place", ["level", "unseen"])
 def test_a_change_for_a_seed_that_is_not_asked_for_still_keeps_the_rows_apart(cli, pay, place):
     line = f"{SECOND} --env shifting:Reading --env-arg place={place} --seeds"
@@ -76,6 +77,7 @@ def test_a_change_for_a_seed_that_is_not_asked_for_still_keeps_the_rows_apart(cl
     assert len(rows()) == 5
 
 
+@pytest.mark.slow
 def test_a_report_shows_the_newest_version_under_one_label_for_all_algorithms(cli, pay):
     line = f"{SWEEP} --env shifting:Reading --env-arg place=parquet --seeds 1,2 --algorithms"
     pay(1)
@@ -87,6 +89,7 @@ def test_a_report_shows_the_newest_version_under_one_label_for_all_algorithms(cl
     assert list(table[table["algorithm"] == "shifting:second"]["mean_return"]) == [5]
 
 
+@pytest.mark.slow
 def test_a_simulator_that_cannot_be_seeded_resumes_until_its_returns_change(cli, pay):
     line = f"{SECOND} --env shifting:Unseedable --env-arg place=unseen --seeds 1-3"
     pay(1)
@@ -156,6 +159,7 @@ def test_a_problem_that_changes_in_mid_sweep_leaves_no_mixed_rows(cli, pay):
     assert "changed while the sweep ran" in rows()["error"].dropna().iloc[0]
 
 
+@pytest.mark.slow
 def test_an_edit_to_musik_itself_is_a_new_version_of_what_it_touches(cli, tmp_path):
     shutil.copytree(ROOT / "musik", tmp_path / "musik")
     line = "-m musik sweep --backend local --horizons 2 --episodes 200 --seeds 1 --out out"
