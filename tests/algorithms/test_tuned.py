@@ -148,7 +148,7 @@ def test_layers_that_wait_in_vain_leave_every_later_one_a_share():
     ("horizon", "episodes", "options", "words"),
     [
         (8, 1000, {"env": wide_lock, "states": 3}, "Too few states.*Raise --states"),
-        (8, 240, {"env_args": {"distractors": 100}}, "ran out at layer 0.*unconvincing.*episodes"),
+        (8, 240, {"env_args": {"distractors": 100}}, "ran out at layer 1.*unconvincing.*episodes"),
         (12, 160, {"env_args": {"observations": "discrete"}}, "lost at layer .*actions untried"),
         (4, 600, {"env": wide_lock, "env_args": {"reward": 0.0}, "target_return": 1}, "No reward"),
         (6, 600, {"env": "FrozenLake-v1", "states": 3}, "recur exactly.*musik-online"),

@@ -242,12 +242,15 @@ def test_a_link_scrolls_to_its_trial_and_an_unknown_one_says_so(page, folder):
     other.close()
 
 
-def test_a_diagnosis_names_the_layer_where_the_heat_map_turns(browser, tmp_path):
-    row = musik.run_trial(12, 160, env_args={"observations": "discrete"}, out=tmp_path / "out")
+def test_a_diagnosis_counts_layers_as_the_heat_map_does(browser, tmp_path):
+    musik.run_trial(12, 160, env_args={"observations": "discrete"}, out=tmp_path / "out")
     with opened(browser, tmp_path / "out") as page:
         lost = int(re.search(r"lost at layer (\d+)", page.inner_text("#trial-note"))[1])
         (alpha,) = (trace for trace in traces(page, "layers") if trace["name"] == "alpha")
-        assert alpha["z"][0].index(0) == lost and row["diagnosis"]
+        assert alpha["z"][0].index(0) == lost
+        said = re.search(r"ran out at layer (\d+), after (\d+)", page.inner_text("#trial-note"))
+        spent = next(trace for trace in traces(page, "layers") if trace["name"] == "episodes")
+        assert spent["z"][0][int(said[1])] == int(said[2])
         assert alpha["text"][0][lost].startswith(f"Layer {lost},")
         assert "from 0" in page.text_content("#layers .xtitle")
 

@@ -31,7 +31,7 @@ def _too_few_states(findings: Sequence[Finding], states: int) -> str | None:
     crowded = [t for t, finding in enumerate(findings) if finding.model.crowded]
     if not crowded:
         return None
-    seen = f"Too few states: the step from layer {crowded[0]} shows more than {states}"
+    seen = f"Too few states: the step to layer {crowded[0] + 1} shows more than {states}"
     if any(findings[t].model.recurring for t in crowded):
         return f"{seen}, and observations recur exactly. Raise --states or, {_ONLINE}"
     return f"{seen}. Raise --states, which is only an upper bound"
@@ -48,9 +48,10 @@ def _lost_cover(findings: Sequence[Finding]) -> str | None:
     return f"The cover was lost at layer {last + 2}: from there on its policies all fare alike"
 
 
-def _open_lack(findings: Sequence[Finding]) -> str | None:
+def _open_lack(findings: Sequence[Finding], horizon: int) -> str | None:
     for t, finding in enumerate(findings):
-        where = f"at layer {t}, after {finding.episodes:,} episodes there"
+        layer = min(t + 1, horizon - 1)  # As in `layers`: the one that the step covers.
+        where = f"at layer {layer}, after {finding.episodes:,} episodes there"
         if finding.lack == Lack.TRIES:
             advice = f", or, {_ONLINE}" if finding.model.recurring else ""
             return f"The budget ran out {where}, with actions untried. Raise --episodes{advice}"
@@ -89,7 +90,7 @@ def diagnose(findings: Sequence[Finding], horizon: int, states: int, planned: bo
     covering = findings[: horizon - 1]  # What follows the last action needs no cover.
     last = [finding for finding in findings[horizon - 1 :] if finding.lack == Lack.TRIES]
     crowded, lost = _too_few_states(covering, states), _lost_cover(covering)
-    cause = crowded or _open_lack([*covering, *last]) or _overlap(findings)
+    cause = crowded or _open_lack([*covering, *last], horizon) or _overlap(findings)
     if lost and not cause:
         cause = (
             "Raise --episodes, or try --algorithm musik if the best way to a state need not pass "
