@@ -64,7 +64,7 @@ def test_the_paper_preset_copes_with_endings_and_large_rewards():
 @pytest.mark.parametrize("algorithm", COLLECTING)
 def test_a_horizon_that_no_episode_reaches_is_no_fault(algorithm):
     args = {"kind": "discrete" if algorithm == "musik-tab" else "float64"}
-    row = musik.run_trial(6, 500, algorithm=algorithm, env="Ledge-v0", env_args=args)
+    row = musik.run_trial(6, 600, algorithm=algorithm, env="Ledge-v0", env_args=args)
     assert row["error"] is None
     assert row["mean_return"] >= 25
 
