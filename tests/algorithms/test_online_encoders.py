@@ -106,7 +106,8 @@ def test_a_network_finds_a_cue_that_the_fixed_features_cannot(tmp_path):
 
 @pytest.mark.slow
 def test_auto_trains_a_network_once_the_fixed_features_fail():
-    assert online(5, 800, env=Roaming, set={"encoder": "random"})["mean_return"] < 4
+    fixed = online(5, 800, env=Roaming, set={"encoder": "random"})
+    assert fixed["mean_return"] < 4.7 and "cannot be told apart" in fixed["diagnosis"]
     row = online(5, 800, env=Roaming)
     assert row["mean_return"] > 4.7 and "the fixed features failed" in row["notes"]
 

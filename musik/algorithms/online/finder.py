@@ -180,21 +180,27 @@ class StateFinder:
         return [name for name in own if name in rested]
 
     def _train(self, round_: int, steps: Steps, names: list[str]) -> Encoded:
-        """Of these networks, the one that does best on held-out steps."""
-        data, horizon = (self._observations, steps), self._lab.horizon
+        """Of these networks, the one that does best on held-out steps.
+
+        Weights that were fitted to few steps may have learned them by heart, so once there are
+        enough, new weights compete with them.
+        """
+        starts = [(name, self._networks[name]) for name in names]
+        early = [name for name in names if 0 < self._trained_on.get(name, 0) < _FEWEST_STEPS]
+        starts += [(name, None) for name in early if len(steps) >= _FEWEST_STEPS]
+        given = fit_network, self._observations, steps
         fits = [
             Fit(
                 ("network", 0, round_, number),
-                fit_network,
-                *data,
-                self._networks[name],
-                horizon,
+                *given,
+                last,
+                self._lab.horizon,
                 replace(self._settings, encoder=name),
             )
-            for number, name in enumerate(names)
+            for number, (name, last) in enumerate(starts)
         ]
-        found = self._lab.fit_all(fits, heavy=True)
-        self._networks |= {name: each.trained for name, each in zip(names, found, strict=True)}
+        found = sorted(self._lab.fit_all(fits, heavy=True), key=lambda each: each.loss)
+        self._networks |= {each.trained.encoder.name: each.trained for each in reversed(found)}
         self._networks = self._networks if found[0].losses else {}  # There is nothing to train.
         self._trained_on |= dict.fromkeys(names, len(steps))
-        return min(found, key=lambda each: each.loss)
+        return found[0]
