@@ -8,7 +8,7 @@ import pandas as pd
 from musik.analysis import comparisons, curves, returns, tables
 from musik.analysis.aggregates import Aggregates, aggregate
 from musik.analysis.report import wording
-from musik.analysis.results import Results
+from musik.analysis.results import MAX_DETAILED, Results
 from musik.analysis.rows.selection import column_named
 from musik.errors import InputError
 from musik.parsing import fold
@@ -22,6 +22,7 @@ class Contents(NamedTuple):
         column: What ``against`` is against, if anything.
         headline, summary: ``finals`` and ``scaling`` as they are printed.
         others: The curves of all but the return, from the logs of ``logged`` trials.
+        metrics: The logs of the trials whose ids are in ``read``.
     """
 
     x: str
@@ -34,6 +35,7 @@ class Contents(NamedTuple):
     learning: pd.DataFrame
     others: pd.DataFrame
     logged: int
+    read: pd.Series
     metrics: pd.DataFrame
     layers: pd.DataFrame
     aggregates: Aggregates | None
@@ -60,7 +62,9 @@ class Contents(NamedTuple):
         scaling.insert(
             scaling.columns.get_loc("failed_trials") + 1, "by_seed", wording.per_seed(trials)
         )
-        metrics = results.metrics(logged := results.logged())
+        logged = results.logged()
+        read = trials if len(trials) <= MAX_DETAILED else logged
+        metrics = results.metrics(read)
         problems = arranged(returns.problems(trials).reset_index()).set_index("problem")
         others = curves.other_curves(trials, results.curves, logged, metrics, unit)
         if across := aggregate(trials, finals, references):
@@ -77,6 +81,7 @@ class Contents(NamedTuple):
             learning=arranged(curves.learning_curves(trials, results.curves, unit)),
             others=arranged(others, but="method"),
             logged=len(logged),
+            read=read["trial_id"],
             metrics=metrics,
             layers=results.layers(),
             aggregates=across,

@@ -166,7 +166,7 @@ def page(results: Results, contents: Contents, style: Style) -> bytes:
     trials = results.trials.sort_values("turn", ignore_index=True)
     graphs, compared = read_graphs(results.stores, trials), names[: common.MAX_SERIES]
     whole, against = _tables(results, contents, compared), None
-    read = trials["trial_id"].isin(results.logged()["trial_id"])
+    read = trials["trial_id"].isin(contents.read)
     whole["trials"] = _listing(trials).assign(picture=graphs.kinds, read=read)
     if contents.column:
         whole["against"], against = _against(contents, style)
