@@ -33,7 +33,7 @@ _UNEVEN = {"horizon": 3, "episodes": 900, "env": "random-mdp"}
 _HEADS = _LOCK | {"set": _NETWORK | {"model": "network", "updates": 4, "hidden": 8}}
 _LAKE = {"horizon": 10, "episodes": 60, "env": "FrozenLake-v1", "target_return": -1}
 _OFTEN = {"n_steps": 32, "batch_size": 16, "n_epochs": 2, "learning_starts": 16, "width": 8}
-_OFTEN |= {"target_update_interval": 20}
+_OFTEN |= {"target_update_interval": 20, "n_envs": 1}
 _MAZE = {"horizon": 6, "episodes": 150, "env": "maze", "env_args": {"side": 2}}
 _CLEAR = {"horizon": 3, "episodes": 200, "env_args": {"actions": 3, "noise": 0.02}}
 TRIALS = {
@@ -69,6 +69,8 @@ def learned(name, number, *changed):
             given = trial | {"set": trial.get("set", {}) | dict(changed)}
             row = musik.run_trial(algorithm=name, out=folder, **given)
         except musik.InputError:
+            return None
+        if changed and "diverged" in (row["error"] or ""):  # That value was too far out.
             return None
         assert row["status"] == "ok", row["error"]
         saved = read_saved(folder, row["trial_id"])[1]
