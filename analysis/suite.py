@@ -17,8 +17,8 @@ import pandas as pd
 import musik
 from musik.store.files import atomic
 from musik.sweep.api import sweep_spec
-from musik.sweep.expand import expand
-from musik.sweep.spec_file import read_spec
+from musik.sweep.expansion.expand import expand
+from musik.sweep.specs.spec_file import read_spec
 
 ROOT = Path(__file__).resolve().parent.parent
 RESULTS, SWEEPS, PAGE = ROOT / "analysis/results/suite", ROOT / "sweeps", ROOT / "docs/baselines.md"

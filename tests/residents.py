@@ -11,7 +11,7 @@ from musik import records
 from musik.store import checkpoints
 from musik.store.folder import Store
 from musik.sweep.api import sweep_spec
-from musik.sweep.expand import expand
+from musik.sweep.expansion.expand import expand
 from musik.trial.jobs import Runner
 from musik.trial.run import run
 

@@ -22,10 +22,10 @@ from musik.envs.simulator import Simulator, shard_sizes, spaces_of
 from musik.envs.source import EnvSource, Form
 from musik.envs.spaces import Spaces
 from musik.errors import InputError, describe
-from musik.sweep import advice
 from musik.sweep.api import sweep_spec
-from musik.sweep.spec import MAX_SEED, Case
-from musik.sweep.survey import as_asked
+from musik.sweep.expansion.survey import as_asked
+from musik.sweep.specs import advice
+from musik.sweep.specs.spec import MAX_SEED, Case
 
 _STEPS = 50
 _TIMING_SECONDS = 0.5

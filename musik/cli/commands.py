@@ -23,7 +23,7 @@ from musik.signals import Stopped
 def _run(**options: Any) -> int:
     """Run one trial."""
     from musik.sweep.api import run_trial
-    from musik.sweep.progress import summary
+    from musik.sweep.watching.progress import summary
 
     as_json = options.pop("json")
     with stdout_kept_clear():
@@ -56,7 +56,7 @@ def _sweep(spec: str | None, dry_run: bool, **options: Any) -> int:
 @signals.stoppable()
 def _rerun(folder: str, secrets: list[str] | None, **options: Any) -> int:
     """Run a folder's sweeps again from what it holds, and say which rows differ."""
-    from musik.sweep.rerun import rerun
+    from musik.sweep.repeating.rerun import rerun
 
     with stdout_kept_clear():
         same, differing = rerun(folder, secrets or (), **options)
@@ -135,7 +135,7 @@ def _dispatch(argv: Sequence[str] | None) -> int:
         raise unknown("flag", extra[0].partition("=")[0], flags)
     if handler not in (_run, _sweep):
         return handler(**options)
-    from musik.sweep import advice
+    from musik.sweep.specs import advice
 
     with advice.typed(sys.argv[1:] if argv is None else argv):
         return handler(**options)

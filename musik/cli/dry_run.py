@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from musik import parsing, redaction
-from musik.sweep.spec import Spec
+from musik.sweep.specs.spec import Spec
 from musik.sweep.trial import Trial
 from musik.sweep.tuning.tuner import tuners
 

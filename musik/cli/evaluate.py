@@ -39,7 +39,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
 
 def evaluate(folder: str, **options: Any) -> int:
     """Judge saved policies again, on more episodes or other arguments, and train nothing."""
-    from musik.sweep.evaluate import evaluate
+    from musik.sweep.repeating.evaluate import evaluate
 
     with stdout_kept_clear():
         done, failed = evaluate(folder, **options)

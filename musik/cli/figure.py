@@ -7,7 +7,7 @@ from typing import Any
 from musik import parsing
 from musik.cli.output import stdout_kept_clear
 from musik.errors import InputError
-from musik.sweep import ready
+from musik.sweep.specs import ready
 
 log = logging.getLogger("musik")
 

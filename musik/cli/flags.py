@@ -8,8 +8,8 @@ from typing import Any
 
 from musik.cli import evaluate, figure, report
 from musik.options import Option, flag_of
-from musik.sweep import ready
-from musik.sweep.options import ALGORITHM_HELP, ENVIRONMENT, GROUPS, OPTIONS
+from musik.sweep.specs import ready
+from musik.sweep.specs.options import ALGORITHM_HELP, ENVIRONMENT, GROUPS, OPTIONS
 from musik.version import VERSION
 
 log = logging.getLogger("musik")

@@ -12,7 +12,7 @@ from musik import records
 from musik.backends import gpus
 from musik.errors import Failure, InputError
 from musik.sweep.api import sweep_spec
-from musik.sweep.expand import expand
+from musik.sweep.expansion.expand import expand
 from musik.trial.jobs import Done, FitJob, Job, Runner
 from musik.trial.progress import News
 from musik.trial.run import run

@@ -11,8 +11,8 @@ from musik.store.folder import Store
 from musik.store.policies import is_saved, read_saved
 from musik.store.schema import Row
 from musik.store.searches import TUNE
-from musik.sweep.cases import merge
-from musik.sweep.saved import call
+from musik.sweep.repeating.saved import call
+from musik.sweep.specs.cases import merge
 from musik.trial.showing.episode import replay
 
 _FILE = "policy.gif"

@@ -13,7 +13,7 @@ from musik.store import policies, running
 from musik.store.folder import Store
 from musik.store.schema import Row
 from musik.store.searches import TUNE
-from musik.sweep.progress import summary
+from musik.sweep.watching.progress import summary
 
 _LISTED = 20
 _REFRESH_SECONDS = 1.0

@@ -154,10 +154,13 @@ def load(store: Store, trial_id: str) -> list[bytes]:
 
 def discard(store: Store, trial_id: str) -> None:
     """Once the trial's result is stored."""
-    for file in _numbered(folder := _folder(store, trial_id)):
-        store.remove(f"checkpoints/{trial_id}/{file.name}")
-    with contextlib.suppress(OSError):  # What else is in it is the user's.
-        folder.rmdir()
+    folder = _folder(store, trial_id)
+    blocks = [file for file in folder.glob("blocks/*") if _DIGEST.fullmatch(file.name)]
+    for file in _numbered(folder) + blocks:
+        store.remove(str(file.relative_to(store.path)))
+    for emptied in (folder / "blocks", folder):
+        with contextlib.suppress(OSError):  # What else is in it is the user's.
+            emptied.rmdir()
 
 
 def began(store: Store, trial_id: str) -> float | None:

@@ -15,7 +15,7 @@ from musik.algorithms.online.model import concentration
 from musik.envs.spaces import Spaces
 from musik.errors import InputError
 from musik.learning.decoders.forms import Decoder
-from musik.store import named_code
+from musik.store.code import named_code
 from musik.store.policies import Folder, read_saved
 
 _STEP_COST = 1e-3  # In nats, so that of two routes that are about as likely, the shorter wins.

@@ -21,10 +21,10 @@ from musik.envs.spaces import Spaces
 from musik.errors import InputError, describe
 from musik.learning.decoders.forms import Decoder
 from musik.learning.policies import Cover, Situation
-from musik.store import named_code
+from musik.store.code import named_code
+from musik.store.code.named_code import Code
+from musik.store.code.trust import is_signed_archive, refusal
 from musik.store.folder import Store
-from musik.store.named_code import Code
-from musik.store.trust import is_signed_archive, refusal
 
 Folder = str | PathLike[str]
 log = logging.getLogger("musik")

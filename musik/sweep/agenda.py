@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Mapping
 from musik.store.folder import Status
 from musik.store.schema import Row
 from musik.store.searches import TUNE, entry_of
-from musik.sweep.spec import Spec
+from musik.sweep.specs.spec import Spec
 from musik.sweep.trial import MAX_MEMORY, Trial
 from musik.sweep.tuning.tuner import tuners
 

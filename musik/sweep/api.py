@@ -16,19 +16,19 @@ from musik.errors import InputError, unknown
 from musik.store.folder import Store
 from musik.store.policies import read_cover
 from musik.store.schema import Row
-from musik.sweep import cases
 from musik.sweep.agenda import Agenda
-from musik.sweep.cases import Written, merge
 from musik.sweep.driver import agenda_for, drive
 from musik.sweep.examiner import Examiner
-from musik.sweep.expand import expand
-from musik.sweep.listener import OutputListener
-from musik.sweep.options import OPTIONS
-from musik.sweep.spec import MAX_SEED, Spec, parse_case, parse_execution, require
-from musik.sweep.spec_file import read_spec
-from musik.sweep.survey import keeping_traceback
+from musik.sweep.expansion.expand import expand
+from musik.sweep.expansion.survey import keeping_traceback
+from musik.sweep.specs import cases
+from musik.sweep.specs.cases import Written, merge
+from musik.sweep.specs.options import OPTIONS
+from musik.sweep.specs.spec import MAX_SEED, Spec, parse_case, parse_execution, require
+from musik.sweep.specs.spec_file import read_spec
 from musik.sweep.trial import Trial
 from musik.sweep.versions.history import History
+from musik.sweep.watching.listener import OutputListener
 from musik.usercode.snapshot import CodeSnapshot
 
 if TYPE_CHECKING:

@@ -15,20 +15,22 @@ from musik.backends.interface import Assignment, Backend
 from musik.backends.local import local_backend
 from musik.backends.ray.start import check_platform, ray_backend
 from musik.errors import Failure
-from musik.store import checkpoints, running, trust
+from musik.store import checkpoints, running
+from musik.store.code import trust
 from musik.store.folder import Status, Store
 from musik.store.policies import is_whole
 from musik.store.schema import Row
-from musik.sweep import progress, shipping
+from musik.sweep import shipping
 from musik.sweep.agenda import Agenda, cost
 from musik.sweep.evidence import Checkpoint
 from musik.sweep.examiner import Examiner
-from musik.sweep.keeping import Archivist
-from musik.sweep.listener import OutputListener
-from musik.sweep.spec import Execution, Spec
-from musik.sweep.tensorboard import EventFiles
+from musik.sweep.repeating.keeping import Archivist
+from musik.sweep.specs.spec import Execution, Spec
 from musik.sweep.trial import Trial
 from musik.sweep.versions.history import History
+from musik.sweep.watching import progress
+from musik.sweep.watching.listener import OutputListener
+from musik.sweep.watching.tensorboard import EventFiles
 from musik.sweep.work import Finished, encoded, finished, work
 from musik.trial.jobs import Site
 from musik.trial.progress import News

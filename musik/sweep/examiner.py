@@ -15,8 +15,8 @@ from musik.backends.output import Notice
 from musik.envs.builtin import PROBLEMS
 from musik.envs.source import built_in
 from musik.errors import Failure, InputError, is_placed
-from musik.store.versions import Version
-from musik.sweep.spec import Case, Spec
+from musik.store.code.versions import Version
+from musik.sweep.specs.spec import Case, Spec
 from musik.sweep.trial import Trial
 from musik.sweep.versions import installed
 from musik.sweep.versions.subjects import Lineage, subjects_of

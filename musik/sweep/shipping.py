@@ -11,7 +11,7 @@ from typing import Any
 
 from musik.errors import InputError, MusikError
 from musik.sweep.examiner import Examiner
-from musik.sweep.spec import Spec
+from musik.sweep.specs.spec import Spec
 from musik.sweep.trial import Trial
 from musik.trial import trace
 from musik.trial.instance import Instance

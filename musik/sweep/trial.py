@@ -21,8 +21,8 @@ from musik.settings import identity
 from musik.store.legacy.identity import former_settings
 from musik.store.policies import SavedCover
 from musik.store.searches import TUNE, Entry
-from musik.sweep.budget import Demand
-from musik.sweep.options import Execution, Search
+from musik.sweep.expansion.budget import Demand
+from musik.sweep.specs.options import Execution, Search
 from musik.sweep.tuning.space import SearchPlan
 from musik.sweep.versions.subjects import Lineage
 from musik.trial.instance import Instance

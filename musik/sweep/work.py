@@ -9,13 +9,14 @@ from typing import Any, NamedTuple
 from musik import records, redaction
 from musik.algorithms.interface import Outcome
 from musik.errors import Failure
-from musik.store import named_code, searches
+from musik.store import searches
+from musik.store.code import named_code
 from musik.store.folder import table_file
 from musik.store.policies import policy_file
 from musik.store.schema import SCHEMAS, Row
 from musik.store.verdicts import caveats
 from musik.sweep.evidence import Evidence, Witnessed, refuse_unsaved_state
-from musik.sweep.spec import Execution
+from musik.sweep.specs.spec import Execution
 from musik.sweep.trial import Trial
 from musik.trial import trace
 from musik.trial.clock import Clock, Expired

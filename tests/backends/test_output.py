@@ -9,7 +9,7 @@ import pytest
 from clusters import TINY
 
 from musik.backends.output import TRIAL_BYTES, Notice
-from musik.sweep import listener
+from musik.sweep.watching import listener
 
 TALKER = """
 import ctypes, os, sys, warnings

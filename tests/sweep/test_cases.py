@@ -7,7 +7,7 @@ import pytest
 
 import musik
 from musik.sweep.api import sweep_spec
-from musik.sweep.expand import expand
+from musik.sweep.expansion.expand import expand
 
 TOP = {"seeds": "1-2", "horizons": 3, "episodes": 500, "env_args": {"actions": 3}}
 

@@ -15,7 +15,7 @@ import musik
 from musik import parsing
 from musik.sweep import driver
 from musik.sweep.api import sweep_spec
-from musik.sweep.expand import expand
+from musik.sweep.expansion.expand import expand
 
 CLEAN = """# Für Zoë
 horizons = [10]

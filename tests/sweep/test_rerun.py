@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from support import ROOT, assert_same_results
 
 import musik
-from musik.sweep.keeping import decoded, encoded
+from musik.sweep.repeating.keeping import decoded, encoded
 
 SWEEP = "sweep --backend local --horizons 1 --episodes 20 --out out"
 

@@ -7,7 +7,7 @@ import pytest
 
 import musik
 from musik.sweep.api import sweep_spec
-from musik.sweep.expand import expand
+from musik.sweep.expansion.expand import expand
 
 OWN = "sweep --backend local --horizons 1 --episodes 9 --algorithms signatures:tells --out out"
 

@@ -17,10 +17,10 @@ from musik import shipped
 from musik.analysis import published
 from musik.analysis.slopes import fit_slope
 from musik.store.folder import Store
-from musik.sweep import ready
 from musik.sweep.api import sweep_spec
-from musik.sweep.expand import expand
-from musik.sweep.spec_file import read_spec
+from musik.sweep.expansion.expand import expand
+from musik.sweep.specs import ready
+from musik.sweep.specs.spec_file import read_spec
 
 
 def test_a_ready_spec_runs_by_name_unless_a_file_has_that_name(cli):

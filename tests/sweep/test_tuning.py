@@ -18,7 +18,7 @@ from musik.store import searches
 from musik.store.folder import Status
 from musik.sweep.agenda import Agenda
 from musik.sweep.api import sweep_spec
-from musik.sweep.expand import expand
+from musik.sweep.expansion.expand import expand
 
 TOP = {"env": "tunables:Dial", "algorithms": "tunables:hill", "horizons": 1, "episodes": 8}
 TOP |= {"seeds": "1-2"}

@@ -10,8 +10,8 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 import pandas as pd
 
+from musik.store.code.versions import last_used
 from musik.store.folder import Store
-from musik.store.versions import last_used
 
 LABELS = ["problem_version", "algorithm_version"]
 UNRECORDED = "unrecorded"

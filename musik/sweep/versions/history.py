@@ -13,8 +13,8 @@ from typing import NamedTuple
 
 from musik.envs.builtin import PROBLEMS
 from musik.errors import InputError
+from musik.store.code.versions import Register, Version
 from musik.store.folder import Store, trace_of
-from musik.store.versions import Register, Version
 from musik.sweep.examiner import Examiner, Today
 from musik.sweep.trial import Trial
 from musik.sweep.versions.subjects import MARKS, Lineage, subjects_of, title

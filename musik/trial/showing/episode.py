@@ -18,7 +18,7 @@ from musik.envs.source import EnvSource, Form
 from musik.envs.spaces import Spaces
 from musik.errors import InputError, describe
 from musik.learning.policies import Cover, Situation
-from musik.store.named_code import Code
+from musik.store.code.named_code import Code
 from musik.trial.showing import pictures
 
 _MODE = "rgb_array"

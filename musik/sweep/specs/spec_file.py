@@ -9,7 +9,7 @@ from typing import Any
 
 from musik.errors import InputError
 from musik.parsing import MAX_DEPTH, is_too_deep
-from musik.sweep import ready
+from musik.sweep.specs import ready
 
 MAX_BYTES = 1 << 20
 _LONG_KEY = re.compile(  # The parser's time grows as the square of a key's parts.

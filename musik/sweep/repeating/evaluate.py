@@ -26,21 +26,22 @@ from musik.envs.outside import arguments
 from musik.envs.spaces import Spaces
 from musik.errors import Failure, InputError
 from musik.learning.policies import Cover
-from musik.store import named_code
+from musik.store.code import named_code
 from musik.store.folder import Store, table_file
 from musik.store.policies import is_saved, read_parts, read_saved
 from musik.store.schema import SCHEMAS, Row, env_args
-from musik.sweep import progress, saved
 from musik.sweep.api import sweep_spec
-from musik.sweep.cases import merge
 from musik.sweep.examiner import Examiner
-from musik.sweep.expand import expand
-from musik.sweep.listener import OutputListener
-from musik.sweep.options import Execution
-from musik.sweep.spec import Spec
+from musik.sweep.expansion.expand import expand
+from musik.sweep.repeating import saved
+from musik.sweep.specs.cases import merge
+from musik.sweep.specs.options import Execution
+from musik.sweep.specs.spec import Spec
 from musik.sweep.trial import Trial
 from musik.sweep.versions.history import History
 from musik.sweep.versions.subjects import MARKS
+from musik.sweep.watching import progress
+from musik.sweep.watching.listener import OutputListener
 from musik.sweep.work import Finished, finished, work
 from musik.trial.jobs import Site
 from musik.trial.run import Result, Setup

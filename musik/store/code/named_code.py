@@ -9,7 +9,7 @@ from typing import Any
 from musik import imports
 from musik.envs.spaces import Spaces
 from musik.errors import InputError
-from musik.store import snapshots
+from musik.store.code import snapshots
 from musik.store.folder import Store
 from musik.usercode import inputs
 from musik.usercode.snapshot import CodeSnapshot

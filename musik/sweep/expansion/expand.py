@@ -13,16 +13,16 @@ from musik.envs.outside.checks import Survey
 from musik.envs.source import EnvSource, built_in
 from musik.errors import InputError, describe
 from musik.store.policies import SavedCover, read_cover
-from musik.sweep import advice
-from musik.sweep.cases import naming
-from musik.sweep.compatibility import builds_networks, check_compatible
 from musik.sweep.examiner import Examiner
-from musik.sweep.listener import OutputListener
-from musik.sweep.options import Execution, Search
-from musik.sweep.spec import Case, Spec
-from musik.sweep.survey import survey
+from musik.sweep.expansion.compatibility import builds_networks, check_compatible
+from musik.sweep.expansion.survey import survey
+from musik.sweep.expansion.variants import Variants
+from musik.sweep.specs import advice
+from musik.sweep.specs.cases import naming
+from musik.sweep.specs.options import Execution, Search
+from musik.sweep.specs.spec import Case, Spec
 from musik.sweep.trial import Trial
-from musik.sweep.variants import Variants
+from musik.sweep.watching.listener import OutputListener
 
 log = logging.getLogger("musik")
 Surveyed = tuple[dict[int, Survey], int]

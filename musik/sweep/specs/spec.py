@@ -16,9 +16,9 @@ from musik.envs.builtin import MAX_HORIZON
 from musik.envs.outside import kinds
 from musik.errors import InputError
 from musik.options import checked, declared
-from musik.sweep import advice
-from musik.sweep.cases import Written
-from musik.sweep.options import DEFAULT_ALGORITHM, EnvOptions, Execution, Search
+from musik.sweep.specs import advice
+from musik.sweep.specs.cases import Written
+from musik.sweep.specs.options import DEFAULT_ALGORITHM, EnvOptions, Execution, Search
 from musik.sweep.tuning.request import Tuning, parse_tuning
 from musik.trial.options import MAX_EPISODES, MAX_STEPS, TrialOptions
 from musik.trial.verdict import FIRST_ROUND
@@ -35,7 +35,7 @@ class Case(EnvOptions):
 
     ``env_args`` has the arguments for each combination of those that vary. ``label`` is what
     messages call it, and is empty where a spec has no ``[[case]]`` tables. ``owners`` and
-    ``inherited`` are as in :class:`~musik.sweep.cases.Written`. With ``tuning``, its seeds
+    ``inherited`` are as in :class:`~musik.sweep.specs.cases.Written`. With ``tuning``, its seeds
     are among ``seeds``.
     """
 

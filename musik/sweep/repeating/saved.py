@@ -8,7 +8,7 @@ from musik import imports
 from musik.backends.isolation.isolate import Isolate
 from musik.envs.source import built_in
 from musik.errors import Failure, InputError
-from musik.store import named_code, snapshots
+from musik.store.code import named_code, snapshots
 from musik.store.folder import Store
 from musik.usercode import sources, taking
 from musik.usercode.snapshot import CodeSnapshot

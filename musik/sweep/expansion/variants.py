@@ -17,10 +17,10 @@ from musik.envs.source import Form
 from musik.errors import InputError, unknown
 from musik.options import declared, flag_of
 from musik.settings import Circumstances, Condition, Dimension
-from musik.sweep import advice
-from musik.sweep.cases import naming
-from musik.sweep.options import EnvOptions
-from musik.sweep.spec import Case
+from musik.sweep.specs import advice
+from musik.sweep.specs.cases import naming
+from musik.sweep.specs.options import EnvOptions
+from musik.sweep.specs.spec import Case
 from musik.sweep.tuning import space
 from musik.sweep.tuning.space import SearchPlan, Space
 from musik.trial.options import TrialOptions

@@ -14,7 +14,7 @@ from musik.errors import Failure, InputError, MusikError, describe
 from musik.store.folder import Store
 from musik.store.ownership import CHECK_TRACE
 from musik.sweep.examiner import Examiner, TooSlow
-from musik.sweep.spec import Case
+from musik.sweep.specs.spec import Case
 from musik.trial.naming import check_named
 
 log = logging.getLogger("musik")

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from musik import parsing
 from musik.errors import InputError
 from musik.options import declared
-from musik.sweep.options import OPTIONS, Execution
+from musik.sweep.specs.options import OPTIONS, Execution
 from musik.sweep.tuning import request
 
 log = logging.getLogger("musik")

@@ -15,9 +15,9 @@ from typing import Any, NamedTuple
 
 from musik import redaction
 from musik.errors import InputError
-from musik.store import trust
+from musik.store.code import trust
+from musik.store.code.source_secrets import scrubbed
 from musik.store.folder import Store
-from musik.store.source_secrets import scrubbed
 from musik.usercode.snapshot import CodeSnapshot
 from musik.usercode.sources import Source
 

@@ -11,13 +11,13 @@ import numpy as np
 from musik import redaction
 from musik.arrays import as_array, is_tensor
 from musik.options import declared
-from musik.store import named_code, snapshots
+from musik.store.code import named_code, snapshots
+from musik.store.code.source_secrets import scrubbed
 from musik.store.folder import Store
-from musik.store.source_secrets import scrubbed
 from musik.sweep import shipping
 from musik.sweep.examiner import Examiner
-from musik.sweep.options import Execution
-from musik.sweep.spec import Case, Spec
+from musik.sweep.specs.options import Execution
+from musik.sweep.specs.spec import Case, Spec
 from musik.sweep.versions import installed
 from musik.sweep.versions.history import History
 from musik.version import package_versions

@@ -12,14 +12,14 @@ from typing import Any, NamedTuple
 
 from musik import parsing, redaction
 from musik.errors import InputError
-from musik.store import named_code, snapshots, source_secrets, trust
+from musik.store.code import named_code, snapshots, source_secrets, trust
+from musik.store.code.snapshots import KeptSweep
 from musik.store.folder import Store
 from musik.store.schema import Row
-from musik.store.snapshots import KeptSweep
 from musik.sweep import api
-from musik.sweep.cases import Written, merge, naming
-from musik.sweep.keeping import DECISIVE, decoded
-from musik.sweep.spec import Spec, parse_case, parse_execution
+from musik.sweep.repeating.keeping import DECISIVE, decoded
+from musik.sweep.specs.cases import Written, merge, naming
+from musik.sweep.specs.spec import Spec, parse_case, parse_execution
 from musik.sweep.versions import installed
 from musik.sweep.versions.subjects import unmarked
 from musik.usercode import inputs

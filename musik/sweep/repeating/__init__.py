@@ -1,0 +1,1 @@
+"""Running again from a results folder: its sweeps, or its saved policies."""

@@ -1,0 +1,1 @@
+"""What a sweep shows and keeps of its trials as they run."""
