@@ -89,8 +89,11 @@ def _inside(value: Any) -> Iterator[tuple[str, _Place]]:
             yield f".{name}", _Place(value, name, getattr(value, name, None))
 
 
-def _places(env: Any) -> dict[str, _Place]:
-    """By name: among its layers' attributes, their classes' and their modules'."""
+def _places(env: Any) -> tuple[dict[str, _Place], set[str]]:
+    """By name: among its layers' attributes, their classes' and their modules'.
+
+    With them come the names of what is too large, or no plain data.
+    """
     layers = chain_of(env)
     active = [layer for layer in layers if not (is_passive(layer) or type(layer) is AsyncVectorEnv)]
     classes = [kind for layer in active for kind in type(layer).__mro__ if state.home_of(kind)]
@@ -100,35 +103,41 @@ def _places(env: Any) -> dict[str, _Place]:
         module = f"{home.__module__}." if isinstance(home, type) else ""
         queue.append((module + home.__name__, home, _DEPTH))
     met, found, room = set(map(id, [*layers, *homes])), {}, float(_BYTES_IN_ALL)
+    passed_over = set()
     while queue:
         prefix, holder, depth = queue.popleft()
         with contextlib.suppress(Exception):  # Proxies and handles may refuse to be looked at.
             for suffix, place in _inside(holder):
                 if (size := _bytes(place.value)) <= min(_MOST_BYTES, room):
                     found[prefix + suffix], room = place, room - size
-                elif depth and id(place.value) not in met and len(met) < _MOST_OBJECTS:
+                    continue
+                passed_over.add(prefix + suffix)
+                if depth and id(place.value) not in met and len(met) < _MOST_OBJECTS:
                     met.add(id(place.value))
                     queue.append((prefix + suffix, place.value, depth - 1))
-    return found
+    return found, passed_over
 
 
 class Variables:
     """The variables of ``env`` at one moment."""
 
     def __init__(self, env: Any) -> None:
-        self.env, self._places = env, _places(env)
+        self.env, (self._places, self._passed_over) = env, _places(env)
         self._values, self._digests = dict[str, Any](), dict[str, str]()
         for name, (_, _, value) in self._places.items():
             if isinstance(value, int | float | str | None):
                 self._values[name], self._digests[name] = value, repr(value)
                 continue
-            with contextlib.suppress(Exception):  # What refuses to be copied is no plain data.
+            try:
                 self._values[name] = arguments.copied(value)
                 self._digests[name] = state.content(value)
+            except Exception:  # What refuses to be copied is no plain data.
+                self._passed_over.add(name)
 
     def differences(self, other: "Variables") -> set[str]:
-        """The names of the variables that are not the same in both."""
-        return {name for name, _ in self._digests.items() ^ other._digests.items()}
+        """The names of the variables that are not the same in both, and that both could keep."""
+        names = {name for name, _ in self._digests.items() ^ other._digests.items()}
+        return names - self._passed_over - other._passed_over
 
     def rewind(self) -> None:
         """Put every variable back as it was."""
@@ -136,7 +145,7 @@ class Variables:
 
     def restore(self, names: Iterable[str]) -> None:
         """Give these variables the values that they had, or remove those that were not there."""
-        places = _places(self.env)
+        places, _ = _places(self.env)
         for name in names:
             with contextlib.suppress(AttributeError, LookupError, TypeError):  # It may be frozen.
                 if name not in self._values:
