@@ -218,6 +218,7 @@ def test_a_loop_has_a_cuda_generator_that_follows_the_trials_seed(in_process, mo
     seeds, seen = [], []
     monkeypatch.setattr(torch.backends.cuda, "is_built", lambda: True)
     monkeypatch.setattr(torch.cuda, "manual_seed_all", seeds.append)
+    monkeypatch.setattr("musik.seeding.own_process", True)
     assert seed_in(1) == seed_in(1) != seed_in(2)
 
 
