@@ -16,6 +16,7 @@ from support import ROOT
 import musik
 from musik import records
 from musik.store import checkpoints
+from musik.store.code import snapshots
 from musik.store.folder import Store
 
 STORED = sorted((ROOT / "tests" / "stored").glob("*.zip"))
@@ -140,6 +141,30 @@ def test_what_format_3_added_opens():
     assert musik.load_policy("old", trials["FrozenLake-v1"]).act(np.arange(16), 0).shape == (16,)
 
 
+def test_what_format_4_added_opens(cli):
+    shutil.unpack_archive(STORED[3], "old")
+    trials = musik.load_trials("old").set_index("algorithm")
+    assert trials["problem_version"].notna().all()
+    assert "guess" in set(musik.load_metrics("old")["name"])
+    own = musik.load_policy("old", trials["trial_id"]["agent:learn"], trust=True)
+    assert list(own.act(np.arange(6), 0)) == [0, 1, 2, 3, 0, 1]
+    for name in ("ppo", "musik-deep"):
+        assert musik.load_policy("old", trials["trial_id"][name]).act(np.zeros((3, 4)), 0).size == 3
+    images = musik.envs.make("maze", num_envs=3, horizon=3, seed=1, side=2, distractors=1).reset()[
+        0
+    ]
+    assert musik.load_policy("old", trials["trial_id"]["musik-online"]).act(images, 0).size == 3
+    assert [snapshots.load(Store("old"), x.snapshot) for x in snapshots.sweeps(Store("old"))]
+
+
+def test_a_finished_trial_leaves_none_of_its_checkpoints_blocks():
+    (blocks := checkpoints.Blocks()).add(np.ones(9, np.uint8))
+    with Store("out").writing() as store:
+        checkpoints.save(store, "a", checkpoints.TrialSnapshot.of({}, blocks, 0.0).packed())
+        checkpoints.discard(store, "a")
+    assert not list(Path("out/checkpoints").iterdir())
+
+
 def test_what_format_2_added_opens(cli):
     shutil.unpack_archive(STORED[1], "old")
     trials = musik.load_trials("old").set_index("env")
@@ -163,7 +188,7 @@ def test_what_a_release_stored_opens_whole(cli, archive):
         assert mean_return(musik.load_policy("old", row.trial_id), **args) > 0.95
     assert set(musik.load_layers("old")["trial_id"]) == set(trials["trial_id"])
     for folder in Path("old/checkpoints").iterdir():
-        stretches = checkpoints.load(Store("old"), folder.name)
-        assert len(stretches) == len(list(folder.iterdir())) > 0
-        assert all(records.load(io.BytesIO(stretch)).fits for stretch in stretches)
+        loaded = [records.load(io.BytesIO(x)) for x in checkpoints.load(Store("old"), folder.name)]
+        assert len(loaded) == len(list(folder.glob("*.npz"))) > 0
+        assert all(getattr(each, "blocks", None) or each.fits for each in loaded)
     assert cli("report old").status == cli("run --horizon 2 --episodes 99 --out old").status == 0
