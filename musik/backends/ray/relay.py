@@ -3,7 +3,7 @@
 import os
 import time
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import ray
 
@@ -12,8 +12,7 @@ from musik.backends.output import TRIAL_BYTES, Notice, Notices
 from musik.backends.ray.inbox import Report
 from musik.errors import Failure, MusikError
 from musik.trial.progress import News
-from musik.usercode.snapshot import CodeSnapshot
-from musik.version import Needed, package_versions, version_gaps
+from musik.version import package_versions, version_gaps
 
 _SEND_SECONDS = 1.0
 
@@ -36,11 +35,8 @@ class Relay(Host):
     def __init__(self, sweep: str) -> None:
         super().__init__()
         os.environ["HOME"] = os.environ.get("MUSIK_REAL_HOME", os.environ.get("HOME", "/"))
-        self.sweep = sweep
-        self.inbox: Any = ray.get_actor(sweep)
-        terms: tuple[Needed, CodeSnapshot]
-        terms = self.inbox.terms.remote().future().result()[0].future().result()
-        needed, snapshot = terms
+        self.sweep, self.inbox = sweep, cast(Any, ray.get_actor(sweep))
+        needed, snapshot = self.inbox.terms.remote().future().result()[0].future().result()
         if version_gaps(package_versions(), needed):
             raise MusikError("its package versions are not the driver's")
         node: Any = ray._private.worker._global_node

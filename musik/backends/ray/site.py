@@ -160,12 +160,14 @@ def trial(
     with contextlib.ExitStack() as stack:
         stack.callback(relay.flush)
         stack.callback((placer := _Placer(relay, options, built_in_fits)).close)
-        relay.spread, shared = placer.spread, False
-        stack.callback(lambda: shared or relay.isolate.renew())
-        try:
-            ended = relay.isolate.call(hosted.run_trial, work, station)
-        except Failure as failure:
-            return relay.explain(failure)
-        shared = built_in
+        relay.spread = placer.spread
+        with contextlib.ExitStack() as ending:
+            ending.callback(relay.isolate.renew)
+            try:
+                ended = relay.isolate.call(hosted.run_trial, work, station)
+            except Failure as failure:
+                return relay.explain(failure)
+            if built_in:  # Its process can serve the next such trial.
+                ending.pop_all()
         ended = placer.hand_to_trainer(work) if ended is hosted.NeedsGpu else ended
         return ended if isinstance(ended, Failure) else prepare(ended)
