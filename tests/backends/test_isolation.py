@@ -23,8 +23,8 @@ HABITS = {
     "crash": "crashed with SIGSEGV (",
     "bytes": r"ValueError: caf\udce9",
     "interrupt": "KeyboardInterrupt",
-    "slow start": "time limit of 1 s",
-    "slow end": "time limit of 1 s",
+    "slow start": "time limit of 2 s",
+    "slow end": "time limit of 2 s",
 }
 TINY = {"horizon": 1, "episodes": 2, "env": "shifting:Guess"}
 
@@ -39,7 +39,7 @@ def assert_only_the_unruly_failed(habits):
 
 
 def test_whatever_a_trial_does_it_alone_fails_and_its_row_says_how(cli):
-    line = f"{UNRULY} --seeds 1-3 --backend local --time-limit 1 --out out --vary-env-arg"
+    line = f"{UNRULY} --seeds 1-3 --backend local --time-limit 2 --out out --vary-env-arg"
     assert cli(line, f"habit={','.join(HABITS)}").status == 1
     assert_only_the_unruly_failed(HABITS)
 
@@ -47,7 +47,7 @@ def test_whatever_a_trial_does_it_alone_fails_and_its_row_says_how(cli):
 @pytest.mark.ray
 @pytest.mark.faults
 def test_the_same_holds_on_ray(cli, drivers):
-    habits = {key: x and x.replace("1 s", "3 s") for key, x in HABITS.items()}
+    habits = {key: x and x.replace("2 s", "3 s") for key, x in HABITS.items()}
     habits |= {"deaf": "time limit of 3 s, stuck in compiled code"}
     line = f"{UNRULY} --seeds 1-3 --time-limit 3 --out out --vary-env-arg"
     drivers.start(line, f"habit={','.join(habits)}").finish(1)

@@ -91,10 +91,13 @@ class Servers:
             self._pool().append(running)
 
     def take(self) -> _Running:
-        """An idle server, which may have ended meanwhile, or a new one."""
+        """An idle server, or a new one. An idle one has nothing to say, unless it has ended."""
         with self._lock:
-            if pool := self._pool():
-                return pool.pop()
+            while pool := self._pool():
+                if not (running := pool.pop()).connection.poll():
+                    return running
+                running.connection.close()
+                running.wait()
             ours, theirs = multiprocessing.Pipe()
             with theirs:
                 return _Running(ours, self._start(theirs))
