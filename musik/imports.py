@@ -77,7 +77,8 @@ def references_in(value: Any) -> list[str]:
     return [value] if isinstance(value, str) and _REFERENCE.fullmatch(value) else []
 
 
-def _refuse_if_shadowed(name: str, reference: str) -> None:
+def refuse_if_shadowed(name: str, reference: str) -> None:
+    """Raise if a file here has the name of another module, which is already imported."""
     top = name.partition(".")[0]
     local = next(
         (file for file in (f"{top}.py", f"{top}/__init__.py") if Path(file).exists()), None
@@ -109,7 +110,7 @@ def import_module(name: str, reference: str) -> Any:
         with seeding.seeded(0):  # What it draws as it loads is then the same in every process.
             return importlib.import_module(name)
     except (Exception, SystemExit) as error:
-        _refuse_if_shadowed(name, reference)
+        refuse_if_shadowed(name, reference)
         raise InputError(f"{reference!r}: cannot import {name}: {describe(error)}") from error
 
 
@@ -120,7 +121,7 @@ def resolve(reference: str) -> Callable[..., Any]:
     module, colon, name = reference.partition(":")
     found = getattr(import_module(module if colon else "", reference), name, None)
     if not callable(found) or module in sys.stdlib_module_names:
-        _refuse_if_shadowed(module, reference)
+        refuse_if_shadowed(module, reference)
     if not callable(found):
         raise InputError(f"{reference!r}: module {module} has no function or class named {name!r}")
     return found

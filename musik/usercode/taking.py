@@ -25,6 +25,9 @@ def _roots(reference: str, objects: dict[str, Any], fresh: Callable[..., Any]) -
     if reference in imports.given() or reference.startswith("__main__:"):
         objects[reference] = imports.resolve(reference)
     elif ":" in reference:
+        module, _, name = reference.partition(":")
+        if not hasattr(sys.modules.get(module), name):
+            imports.refuse_if_shadowed(module, reference)
         yield reference
     elif public.is_grid(reference) or reference.lower().replace("_", "-") in public.BSUITE:
         yield "minigrid:" if public.is_grid(reference) else "bsuite:"

@@ -174,6 +174,8 @@ def main(connection: Connection, snapshot: CodeSnapshot, faults: int) -> NoRetur
     seeding.own_process = True
     known, variables = len(sys.modules), dict(os.environ)
     try:
+        for crash in (signal.SIGSEGV, signal.SIGFPE):  # pygame's handlers turn these into SIGABRT.
+            signal.signal(crash, signal.SIG_DFL)
         faulthandler.enable(faults, all_threads=False)
         signal.signal(signal.SIGINT, signal.default_int_handler)
         atexit._clear()

@@ -36,6 +36,7 @@ _LIBC: Any = ctypes.CDLL(None) if sys.platform == "linux" else None
 _LASTING = sys.stdlib_module_names | {
     *("musik", "numpy", "scipy", "pandas", "pyarrow", "gymnasium", "torch"),
     *("stable_baselines3", "sb3_contrib", "minigrid", "bsuite", "pygame", "PIL", "matplotlib"),
+    *("pytest", "hypothesis"),  # An environment that is defined beside its tests imports these.
 }
 # Any other is loaded for good once children have imported this many, as many as a new server would.
 _WORTH_PRELOADING = 800
