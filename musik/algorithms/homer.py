@@ -30,7 +30,9 @@ class HomerSettings(CompositionSettings):
     """Settings of ``homer``."""
 
     gumbel_temperature: float = setting(
-        1.0, "Of the bottlenecks; 0 takes expectations instead", when=(EXPLORES, *DESCENT)
+        1.0,
+        "Temperature of the Gumbel-softmax bottlenecks; 0 takes expectations instead",
+        when=(EXPLORES, *DESCENT),
     )
     exploration: str = setting(
         "published",

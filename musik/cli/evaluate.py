@@ -25,7 +25,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
         metavar="KEY=V,V",
         action="append",
         dest="vary_env_args",
-        help="judge with each of these; repeatable",
+        help="judge with each of these values of an argument; repeatable",
     )
     add("--where", metavar="COLUMN=V,V", action="append", help="only these trials; repeatable")
     add("--time-limit", metavar="SECONDS", help="fail a policy that takes longer than this")

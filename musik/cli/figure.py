@@ -27,7 +27,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
         metavar="SPEC,SPEC",
         help="first run these ready specs into --out, such as tuned (default: all, for many hours)",
     )
-    add("--backend", metavar="ray|local", help="for --rerun (default ray)")
+    add("--backend", metavar="ray|local", help="for --rerun: where trials run (default ray)")
     add("--address", metavar="ADDR", help="for --rerun: join the Ray cluster at HOST:PORT, or auto")
     add("--cpus", metavar="N", help="for --rerun: most cores to use")
 

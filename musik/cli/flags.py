@@ -68,7 +68,7 @@ def parser_for(handlers: Mapping[str, Callable[..., int]]) -> argparse.ArgumentP
         return added
 
     run = command("run")
-    run.add_argument("--horizon", metavar="H", help="layers in an episode")
+    run.add_argument("--horizon", metavar="H", help="the most steps in an episode")
     run.add_argument("--seed", metavar="S", help="fixes the problem and all randomness (default 1)")
     run.add_argument("--algorithm", metavar="A", help=ALGORITHM_HELP)
     run.add_argument("--json", action="store_true", help="print the trial's row as JSON")
@@ -82,39 +82,42 @@ def parser_for(handlers: Mapping[str, Callable[..., int]]) -> argparse.ArgumentP
     _add_groups(sweep, sweep=True)
 
     add = command("rerun").add_argument
-    add("folder", metavar="DIR")
+    add("folder", metavar="DIR", help="a results folder")
     add("--out", metavar="NEW", help="the folder for the new rows")
     add("--trust", action="store_true", default=None, help=_TRUST)
     lacking = "a data file that the trials read, or a folder that has such files; repeatable"
     add("--data", action="append", metavar="PATH", help=lacking)
     secret = "an argument or a setting that is a secret, and so was not stored; repeatable"
     add("--env-arg", "--set", dest="secrets", action="append", metavar="KEY=VALUE", help=secret)
-    add("--backend", metavar="ray|local", help="default: the one that each sweep had")
+    add("--backend", metavar="ray|local", help="where trials run (default: as each sweep had it)")
     _add_flags(add, {key: OPTIONS[key] for key in ("address", "cpus", "gpu_share", "wait")})
 
     check = command("check")
     _add_flags(check.add_argument, ENVIRONMENT)
-    check.add_argument("--horizon", metavar="H", help="layers in an episode (default 10)")
+    check.add_argument("--horizon", metavar="H", help="the most steps in an episode (default 10)")
     check.add_argument("--seed", metavar="S", help="fixes the problem (default 1)")
     check.add_argument(
-        "--gpu", action="store_true", help="instead, run each kind of fit on the GPU beside the CPU"
+        "--gpu", action="store_true", help="check the GPU instead, by comparing fits with the CPU's"
     )
 
     add = command("status").add_argument
-    add("folder", metavar="DIR")
-    add("--watch", action="store_true", help="keep it up to date, until the sweep ends")
+    add("folder", metavar="DIR", help="a results folder")
+    add("--watch", action="store_true", help="keep the display up to date, until the sweep ends")
 
     report.add_flags(command("report"))
 
     evaluate.add_flags(command("evaluate"))
 
     add = command("show").add_argument
-    add("folder", metavar="DIR")
+    add("folder", metavar="DIR", help="a results folder")
     add("--trial", metavar="ID", help="a saved trial (default: the latest run, or a sweep's best)")
     again = "an argument of the environment that is a secret, and so was not stored"
     add("--env-arg", dest="env_args", action="append", metavar="KEY=VALUE", help=again)
     add("--trust", action="store_true", help=_TRUST)
 
     figure.add_flags(command("figure"))
-    command("settings").add_argument("name", nargs="?", default="musik-comp", metavar="NAME")
+    listed = "an algorithm or a built-in environment (default musik-comp)"
+    command("settings").add_argument(
+        "name", nargs="?", default="musik-comp", metavar="NAME", help=listed
+    )
     return parser

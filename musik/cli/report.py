@@ -7,7 +7,12 @@ from typing import Any
 def add_flags(parser: argparse.ArgumentParser) -> None:
     """The command's flags, which are the arguments of ``write_report``."""
     add = parser.add_argument
-    add("folders", metavar="DIR", nargs="+", help="a trial that is in several counts once")
+    add(
+        "folders",
+        metavar="DIR",
+        nargs="+",
+        help="results folders; a trial that is in several counts once",
+    )
     add("--out", metavar="DIR", help="where the report goes (default: the first folder)")
     add(
         "--where",
@@ -20,12 +25,12 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
         metavar="episodes|steps|COLUMN",
         help="what the curves are against, or a swept column to draw the final return against",
     )
-    add("--scale", metavar="linear|log", help="of the x axes")
+    add("--scale", metavar="linear|log", help="the scale of the x axes")
     add(
         "--rename",
         metavar="OLD=NEW",
         action="append",
-        help="an algorithm, a method, an environment or a column; repeatable",
+        help="rename an algorithm, a method, an environment or a column; repeatable",
     )
     add("--order", metavar="A,B", action="append", help="the methods that come first")
     add("--columns", metavar="1|2", help="size the figures for so many columns of a paper")
@@ -38,7 +43,7 @@ def add_flags(parser: argparse.ArgumentParser) -> None:
     add(
         "--all-versions",
         action="store_true",
-        help="also show rows from before a problem or an algorithm changed, apart",
+        help="also show rows from before a problem or an algorithm changed, as separate series",
     )
 
 

@@ -102,7 +102,7 @@ class Dynamics:
 
 
 class BlockMDP(VectorEnv):
-    """``num_envs`` episodes in step. All of them terminate together after H actions.
+    """A vector environment with known dynamics. Its episodes all terminate after H actions.
 
     ``dynamics``, ``emission`` and ``states`` are for audits and tests; no learner reads them.
     """

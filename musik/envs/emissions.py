@@ -11,8 +11,9 @@ _FACTORED_SIZE, _BLOCK = 512, 32
 
 
 class Emission(Protocol):
-    """An emission holds no episode's state, so that many environments can share one.
+    """How a latent state becomes an observation.
 
+    It holds no episode's state, so that many environments can share one.
     One that ignores the layer may set ``stationary``, which makes audits cheaper.
     """
 
@@ -117,7 +118,7 @@ class RotatedOneHot:
 
 
 class Symbols:
-    """The state's own number: a tabular MDP."""
+    """An emission whose observation is the state's own number, which gives a tabular MDP."""
 
     def __init__(self, states: int) -> None:
         self.space: Space = Discrete(states)

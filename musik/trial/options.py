@@ -22,7 +22,12 @@ class TrialOptions:
     """None stands for an option that was not given. A trial's own ``states`` is never None."""
 
     states: int | None = option(
-        None, "abstract states a layer", "N", parsing.integer, (1, MAX_STATES), identity="always"
+        None,
+        "most states that a decoder tells apart in one layer",
+        "N",
+        parsing.integer,
+        (1, MAX_STATES),
+        identity="always",
     )
     target_return: float | None = option(
         None,
@@ -34,7 +39,7 @@ class TrialOptions:
     )
     eval_episodes: int | None = option(
         None,
-        f"least episodes that judge it (default {FIRST_ROUND})",
+        f"least episodes that evaluate the final policy (default {FIRST_ROUND})",
         "N",
         parsing.integer,
         (1, MAX_EVAL_EPISODES),
@@ -42,7 +47,7 @@ class TrialOptions:
     )
     max_eval_episodes: int | None = option(
         None,
-        f"most episodes that judge it (default {DEFAULT_CAP})",
+        f"most episodes that evaluate the final policy (default {DEFAULT_CAP})",
         "N",
         parsing.integer,
         (FIRST_ROUND, MAX_EVAL_EPISODES),

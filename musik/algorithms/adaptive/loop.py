@@ -1,4 +1,4 @@
-"""The loop of tuned ``musik-comp`` and ``homer``. docs/algorithms.md gives it in ten lines.
+"""The loop of tuned ``musik-comp`` and ``homer``. docs/comp.md gives it step by step.
 
 It keeps the published steps: roll in, try each action, find the states, and extend the cover by a
 step towards each. Finding states is costly once and cheap afterwards, because layers share a
@@ -25,9 +25,8 @@ from musik.learning.policies import Balanced, Cover, TableRule
 
 _FIELDS = ("layer", "member", *TRANSITION)
 _SAME_BREADTH = 0.05  # Estimates of a cover's breadth are this noisy.
-# While a search is finding states, an outcome that is less likely than the first may be a sign of
-# another. It is put down to chance once the episodes have grown by the second, and none was found.
-_CERTAIN, _CONFIRMATION = 0.9, 3
+_CERTAIN = 0.9  # If an action's likeliest outcome is rarer, two states may have been taken for one.
+_CONFIRMATION = 3  # Stop looking for a state at this many times the episodes that found the last.
 
 
 class _Way(NamedTuple):

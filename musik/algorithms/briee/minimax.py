@@ -91,7 +91,7 @@ class Regression:
         return (self._errors * self.slope).sum(dim=(1, 2)) / 2
 
     def gradient(self) -> torch.Tensor:
-        """That of :meth:`loss` in W."""
+        """The gradient of :meth:`loss` with respect to W, the weights of the softmax features."""
         by_action = (self._solution @ self.slope).unflatten(1, (self._taken.shape[1], -1))
         weighted = by_action.mul_(self._taken).sum(dim=1).mul_(self._states)
         return (weighted - self._states * weighted.sum(dim=1, keepdim=True)) @ self._inputs.mT

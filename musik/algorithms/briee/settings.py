@@ -19,18 +19,24 @@ class BrieeSettings(Settings):
 
     rounds: int = setting(2, "Discriminators found in a fit", low=1, high=1000)
     round_steps: int = setting(16, "Gradient steps of each player in a round", low=1, high=10**5)
-    batch_size: int = setting(256, "Rows in a step", low=1, high=10**5)
+    batch_size: int = setting(256, "Rows in a gradient step", low=1, high=10**5)
     hidden: int = setting(32, "Width of a discriminator's two hidden layers", low=1, high=4096)
     precision: str = setting(
         "float32",
-        "Of a discriminator's products; `auto` is bfloat16 where the hardware has it",
+        "Number type of a discriminator's products; `auto` is bfloat16 where the hardware has it",
         choices=("auto", "float32", "bfloat16"),
         added=True,
     )
-    optimizer: str = setting("adam", "`sgd` has momentum 0.99", choices=("adam", "sgd"))
-    learning_rate: float = setting(0.005, "Of both players", tune=Range(1e-3, 3e-2, log=True))
+    optimizer: str = setting(
+        "adam", "Both players' optimiser; `sgd` has momentum 0.99", choices=("adam", "sgd")
+    )
+    learning_rate: float = setting(
+        0.005, "Both players' step size", tune=Range(1e-3, 3e-2, log=True)
+    )
     ridge: float = setting(0.01, "Penalty of the regressions inside the game", low=1e-9)
-    first_temperature: float = setting(1.0, "Of the features at layer 0; later it is 1", low=1e-6)
+    first_temperature: float = setting(
+        1.0, "Softmax temperature of the features at layer 0; later it is 1", low=1e-6
+    )
     rescale: bool = setting(True, "Scale the observations to a mean square of 1")
     warm_starts: bool = setting(True, "Start from the previous iteration's features")
     neighbours: int = setting(
@@ -64,7 +70,7 @@ class BrieeSettings(Settings):
     )
     greedy_final: bool = setting(True, "Leave the bonus out of the final policy")
     polish: bool = setting(
-        False, "Refit that policy's features on their own states", added=True, when=(_GREEDY,)
+        False, "Refit the final policy's features on their own states", added=True, when=(_GREEDY,)
     )
     layers_per_fit: int = setting(
         16,

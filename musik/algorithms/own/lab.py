@@ -72,7 +72,9 @@ class PluginLab:
     """What an algorithm of your own is given. See docs/own-algorithm.md.
 
     Attributes:
-        horizon, actions: Layers and actions count from 0.
+        horizon: The number of layers, which count from 0.
+        actions: The number of actions, which count from 0.
+        width: The length of an observation that is not a symbol.
         symbols: Observations are integers below this; or, if it is 0, float32 rows of ``width``.
         seed: For a library that wants one. It differs from one seed of a sweep to the next.
     """
@@ -93,12 +95,12 @@ class PluginLab:
 
     @property
     def remaining(self) -> int:
-        """Episodes left in the budget. Under ``--steps``, those that fit if each were whole."""
+        """Episodes left in the budget. Under ``--steps``, it counts episodes of full length."""
         return self._lab.remaining
 
     @property
     def steps_left(self) -> int | None:
-        """Of ``--steps``, or None without it."""
+        """The steps that are left of ``--steps``, or None without that budget."""
         return self._lab.steps_left
 
     @property
@@ -108,7 +110,7 @@ class PluginLab:
 
     @property
     def device(self) -> str:
-        """Where a loop over :meth:`make_env` should compute: ``cpu`` or ``cuda``."""
+        """``cpu`` or ``cuda``, whichever a loop over :meth:`make_env` should compute on."""
         return self._lab.device
 
     def make_env(self, raw: bool = False) -> gymnasium.Env:
@@ -164,7 +166,7 @@ class PluginLab:
         )
 
     def fit(self, function: Callable[..., Weights], *args: Any) -> Weights:
-        """``function(rng, device, *args)``, run by a trainer and kept in checkpoints."""
+        """Have a trainer run ``function(rng, device, *args)``, and return its dict of arrays."""
         job = _job(function, args)
         if self._has_resident:  # A trainer that is lost is given its latest fits again.
             job = tuple(x if isinstance(x, interface.Resident) else copy.deepcopy(x) for x in job)

@@ -64,7 +64,7 @@ def load_trials(folder: Folder) -> pd.DataFrame:
 
 
 def load_layers(folder: Folder) -> pd.DataFrame:
-    """A row per fitted layer."""
+    """A row per trial, phase and layer, with its loss, its audit and its times."""
     return _load(folder, "layers")
 
 

@@ -148,7 +148,7 @@ def _farthest_first(rows: np.ndarray, size: int, apart: Separation) -> Partition
 
 
 def _whole(partition: Partition) -> bool:
-    """Whether the clusters hide nothing as loud as what they show, such as further distractors."""
+    """Whether the gaps between clusters dwarf the spread within them, so that none hides more."""
     if len(partition.counts) == 1:
         return True
     centres, some = partition.centres, partition.residuals[:_FEW_ROWS]

@@ -57,9 +57,9 @@ def best_labels(counts: np.ndarray) -> np.ndarray:
 
 
 class InverseKinematics(Objective):
-    """Of each row's label, one of ``size``, given the states on both sides.
+    """Predict each step's label, such as its action, from the states before and after it.
 
-    ``policies`` says which member of the cover rolled in, for each row.
+    Labels lie below ``size``. ``policies`` says which member of the cover rolled in, for each row.
     """
 
     def __init__(

@@ -12,21 +12,35 @@ from musik.options import Option, declared, option
 from musik.trial.options import MAX_EPISODES, TrialOptions
 
 DEFAULT_ALGORITHM = "musik-comp"
-ALGORITHM_HELP = f"{', '.join(ALGORITHMS)} or module:name (default {DEFAULT_ALGORITHM})"
+ALGORITHM_HELP = (
+    f"what learns: {', '.join(ALGORITHMS)} or module:name (default {DEFAULT_ALGORITHM})"
+)
 
 # These make up the grid, so ``spec.parse_case`` checks them together.
 GRID = {
-    "horizons": Option("such as 10,25", "H,H", sweep_only=True),
-    "seeds": Option("such as 1,2,3 or 1-5 (the default)", "S,S", sweep_only=True),
+    "horizons": Option("the most steps in an episode, such as 10,25", "H,H", sweep_only=True),
+    "seeds": Option(
+        "each fixes a problem and all randomness, such as 1,2,3 or 1-5 (the default)",
+        "S,S",
+        sweep_only=True,
+    ),
     "episodes": Option(
-        "the whole budget, such as 5000, 1e4 or 60k; a sweep takes several, and a search starts "
-        "from one",
+        "the learner's whole budget of episodes, such as 5000, 1e4 or 60k; a sweep takes several, "
+        "and --search starts from one",
         "N",
     ),
-    "steps": Option("a budget of environment steps, with or without --episodes; likewise", "N"),
+    "steps": Option(
+        "a budget of environment steps, with or without --episodes; a sweep takes several", "N"
+    ),
     "algorithms": Option(ALGORITHM_HELP, "A,B", sweep_only=True),
-    "preset": Option("tuned (default) or, for a published method, paper", "P"),
-    "set": Option("a hyperparameter (see `musik settings`); repeatable", "KEY=VALUE", flag="--set"),
+    "preset": Option(
+        "the settings to start from: tuned (default) or, for a published method, paper", "P"
+    ),
+    "set": Option(
+        "change a setting of the algorithm (see `musik settings`); repeatable",
+        "KEY=VALUE",
+        flag="--set",
+    ),
     "reward_free": Option("learn the cover and do not plan"),
     "cover": Option("plan on the cover of an earlier run, without exploring", "DIR"),
     "envs": Option("several environments, in place of --env", "E,E", sweep_only=True),
@@ -37,7 +51,10 @@ GRID = {
         sweep_only=True,
     ),
     "only": Option("run only these cases of the spec, by name", "CASE,CASE", sweep_only=True),
-    "search": Option("find each seed's budget by doubling, then bisecting", sweep_only=True),
+    "search": Option(
+        "find the least budget that solves each seed, by doubling and then bisecting",
+        sweep_only=True,
+    ),
     "tune": Option(
         "try N candidates for each algorithm's settings on other seeds, and then run the best",
         "N",
@@ -52,18 +69,22 @@ class EnvOptions:
 
     max_copies: int | None = option(
         None,
-        f"most copies of it alive in a process (default {MAX_COPIES})",
+        f"most copies of the environment alive in a process (default {MAX_COPIES})",
         "N",
         parsing.integer,
         (1, MAX_COPIES),
     )
     action_mask: bool | None = option(
-        None, "whether to obey its action mask (default: any but Taxi's, which is advice)", "on|off"
+        None,
+        "whether to obey the environment's action mask (default: on, except for Taxi)",
+        "on|off",
     )
 
 
 ENVIRONMENT = {
-    "env": Option("built-in name (default comblock), Gymnasium id or module:name", "E"),
+    "env": Option(
+        "the environment: a built-in name (default comblock), a Gymnasium id or module:name", "E"
+    ),
     "env_args": Option(
         "an argument of the environment; repeatable. KEY=\"'no'\" keeps a value text",
         "KEY=VALUE",
@@ -79,7 +100,7 @@ class Search:
 
     tolerance: float = option(
         0.1,
-        "relative precision of a search (default 0.1)",
+        "relative precision of --search (default 0.1)",
         "F",
         parsing.number,
         (0.001, 1),
@@ -87,7 +108,7 @@ class Search:
     )
     max_episodes: int = option(
         10**6,
-        "where a search gives up (default 1e6)",
+        "the budget at which --search gives up (default 1e6)",
         "N",
         parsing.integer,
         (1, MAX_EPISODES),
@@ -112,7 +133,7 @@ class Execution:
     )
     backend: str = option(
         "local",
-        "sweep defaults to ray, run to local",
+        "run trials in parallel on Ray, or one at a time (default: ray for sweep, local for run)",
         "ray|local",
         parsing.choice,
         (("ray", "local"),),
@@ -125,7 +146,7 @@ class Execution:
     )
     gpu_share: float | None = option(
         None,
-        "GPU fraction that every fit waits for; 0 for none "
+        "the fraction of a GPU that each network's fit waits for; 0 keeps fits on CPUs "
         f"(default: {DEFAULT_GPU_SHARE} when one is free)",
         "F",
         parsing.number,
@@ -137,7 +158,7 @@ class Execution:
         None, "fail a trial that runs longer than this", "SECONDS", parsing.number, (0.01, 10**8)
     )
     skip_failed: bool = option(False, "do not retry trials that failed earlier", sweep_only=True)
-    keep_trials: bool = option(False, "an edit to the code is harmless: keep the trials in --out")
+    keep_trials: bool = option(False, "reuse the trials in --out although your code was edited")
     data: tuple[Path, ...] = option(
         (),
         "a file or folder that your code reads, for the nodes of a cluster; repeatable",
