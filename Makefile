@@ -6,9 +6,13 @@ VENV := .venv/.installed
 LOWEST := .venv-lowest
 # Packages that `make test-lowest` leaves at their pinned versions, such as torch, which is large.
 PINNED ?=
+# What `make gpu` needs beside torch, NumPy, pandas, pyarrow, SciPy and pytest, and for which Python.
+GPU_WHEELS := cloudpickle farama-notifications filelock gymnasium hypothesis psutil sortedcontainers \
+	stable-baselines3 threadpoolctl tqdm
+GPU_PYTHON ?= 3.11
 
 .DEFAULT_GOAL := help
-.PHONY: help install demo bytecode test test-faults test-slow test-gpu test-lowest lint figure figure-paper figure-baselines figure-distractors grid robustness suite ablation ablation-online sensitivity publish benchmark lock
+.PHONY: help install demo bytecode test test-faults test-slow test-gpu gpu gpu-wheels test-lowest lint figure figure-paper figure-baselines figure-distractors grid robustness suite ablation ablation-online sensitivity publish benchmark lock
 
 help: ## List these targets
 	@grep -hE '^[a-z-]+:.*## ' $(MAKEFILE_LIST) | sed -E 's/:.*## /\t/' | expand -t 20
@@ -51,6 +55,14 @@ test-slow: bytecode ## Run the tests that take longer
 
 test-gpu: bytecode ## Run the tests that need a CUDA device; without one they are skipped
 	$(BIN)/python -m pytest -rs -m gpu tests/backends/test_cuda.py
+
+gpu: ## Run the GPU's tests and benchmark with PYTHON and wheels/, and no Ray or network
+	PYTHON=$(PYTHON) .ci/gpu
+
+gpu-wheels: ## Fetch into wheels/ what `make gpu` needs on a machine with Python GPU_PYTHON
+	rm -rf wheels/*.whl wheels/site-packages
+	$(PYTHON) -m pip download --quiet --dest wheels --no-deps --only-binary :all: \
+		--python-version $(GPU_PYTHON) -c requirements.lock -c requirements-dev.lock $(GPU_WHEELS)
 
 test-lowest: ## Run the tests that start no Ray on the lowest versions allowed, but for PINNED
 	$(PYTHON) -m venv $(LOWEST)
@@ -109,7 +121,7 @@ publish: $(VENV) ## Redraw the README's figure from analysis/results
 	$(BIN)/python analysis/make_figures.py
 
 benchmark: $(VENV) ## Measure speed, as ratios; use a quiet machine
-	for name in kernels scaling parallel driver cluster report baselines rounds; do $(BIN)/python benchmarks/$$name.py || exit; done
+	for name in kernels scaling parallel driver cluster report baselines rounds gpu; do $(BIN)/python benchmarks/$$name.py || exit; done
 
 lock: $(VENV) ## Write the versions in .venv to requirements.lock and requirements-dev.lock
 	$(BIN)/python .ci/lock.py

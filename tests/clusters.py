@@ -45,6 +45,7 @@ class Site:
     def add(self, env=(), **resources):
         with pytest.MonkeyPatch.context() as patch:
             patch.chdir(self.folder)
+            patch.delenv("CUDA_VISIBLE_DEVICES", raising=False)  # Or Ray forbids logical GPUs.
             for name, value in {"HOME": str(self.folder), **dict(env)}.items():
                 patch.setenv(name, value)
             self.nodes.append(self.cluster.add_node(object_store_memory=100 << 20, **resources))

@@ -1,4 +1,5 @@
 import os
+import re
 import signal
 from typing import NamedTuple
 
@@ -20,6 +21,12 @@ settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=HealthCheck
 )
 settings.load_profile("seeded")
+
+
+def pytest_configure(config):
+    """Hide any GPU before CUDA first looks, so that tests give the same numbers beside one."""
+    if not re.search(r"(?<!not )\bgpu\b", config.option.markexpr):
+        os.environ["CUDA_VISIBLE_DEVICES"] = ""
 
 
 @pytest.hookimpl(tryfirst=True)  # Before -m chooses.
@@ -46,13 +53,6 @@ def own_key(tmp_path_factory):
 def away_from_the_checkout(tmp_path_factory, monkeypatch):
     """Not in ``tmp_path``: the tests of cluster files end every process that works there."""
     monkeypatch.chdir(tmp_path_factory.mktemp("cwd"))
-
-
-@pytest.fixture(autouse=True)
-def on_the_cpu(request, monkeypatch):
-    """Tests give the same numbers beside a GPU. Ray takes an empty list to forbid its stand-ins."""
-    if not {"gpu", "ray"} & {mark.name for mark in request.node.iter_markers()}:
-        monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "")
 
 
 @pytest.fixture

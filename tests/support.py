@@ -38,6 +38,25 @@ FITS = {
     "minimax": {"algorithm": "briee", "set": {"round_steps": 3}},
 }
 """Options of a trial, for each kind of fit in torch."""
+_PICTURES = {"env": "maze", "env_args": {"side": 3}, "horizon": 4, "episodes": 32}
+_ON_POLICY = {"n_steps": 32, "batch_size": 32, "n_epochs": 2}
+_OFF_POLICY = {"learning_starts": 32}
+LEARNERS = {
+    name: _PICTURES | {"algorithm": name.split()[0], "set": changes}
+    for name, changes in {
+        "musik-online cnn": {"encoder": "cnn"},
+        "musik-online pooled": {"encoder": "pooled", "objective": "contrastive"},
+        "musik-online mlp": {"encoder": "mlp", "objective": "reconstruction"},
+        "musik-deep": {"batch_size": 16},
+        "musik-deep multistep": {"batch_size": 16, "objective": "multistep"},
+        "ppo": _ON_POLICY,
+        "ppo-rnd": _ON_POLICY,
+        "ppo-e3b": _ON_POLICY,
+        "dqn": _OFF_POLICY,
+        "bootdqn": _OFF_POLICY,
+    }.items()
+}
+"""The same, whole, for each learner that trains a network over many rounds."""
 _CIRCUMSTANCES = ["wall_seconds", "collect_seconds", "fit_seconds", "device", "gpu_share"]
 
 
