@@ -12,7 +12,7 @@ GPU_WHEELS := cloudpickle farama-notifications filelock gymnasium hypothesis psu
 GPU_PYTHON ?= 3.11
 
 .DEFAULT_GOAL := help
-.PHONY: help install demo bytecode test test-faults test-slow test-gpu gpu gpu-wheels test-lowest lint figure figure-paper figure-baselines figure-distractors grid robustness suite ablation ablation-online sensitivity publish benchmark lock
+.PHONY: help install demo bytecode test test-faults test-slow test-gpu gpu gpu-wheels test-lowest lint docs reference figure figure-paper figure-baselines figure-distractors grid robustness suite ablation ablation-online sensitivity publish benchmark lock
 
 help: ## List these targets
 	@grep -hE '^[a-z-]+:.*## ' $(MAKEFILE_LIST) | sed -E 's/:.*## /\t/' | expand -t 20
@@ -74,6 +74,14 @@ lint: $(VENV) ## Run ruff on everything and mypy on the source
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+reference: $(VENV) ## Write docs/reference/ from the code's declarations
+	$(BIN)/python docs/tools/reference.py
+
+docs: reference ## Build the manual into site/, and fail on any warning
+	rm -rf site
+	$(BIN)/python -m sphinx --quiet --fail-on-warning --fresh-env --doctree-dir build/doctrees docs site
+	@echo "The manual is at site/index.html"
 
 # Each figure target measures its own curves, and takes the others from analysis/results.
 figure: $(VENV) ## Rerun the tuned curve of the horizon-scaling figure

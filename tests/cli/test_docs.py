@@ -19,7 +19,7 @@ from musik.analysis.report import write
 from musik.store import checkpoints
 from musik.trial.lab import reporter
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def blocks(page, language):
