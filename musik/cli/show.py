@@ -6,6 +6,7 @@ from musik import redaction
 from musik.analysis.states.film import film
 from musik.analysis.states.maps import MAPPED, state_map
 from musik.errors import InputError
+from musik.numerals import format_return
 from musik.store import outputs
 from musik.store.folder import Store
 from musik.store.policies import is_saved, read_saved
@@ -70,4 +71,5 @@ def _draw(store: Store, trial_id: str | None, env_args: list[str] | None, trust:
     chart = state_map(saved["graph"], saved.get("examples")) if mapped else None
     outputs.write(store.path, {_FILE: film(episode, chart)})
     path = store.path / _FILE
-    return f"{trial_id}: {len(episode) - 1:,} steps, return {episode[-1].earned:.4g}\n{path}"
+    earned = format_return(episode[-1].earned)
+    return f"{trial_id}: {len(episode) - 1:,} steps, return {earned}\n{path}"

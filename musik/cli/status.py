@@ -9,6 +9,7 @@ from pathlib import Path
 
 from tqdm import tqdm
 
+from musik.numerals import format_return
 from musik.store import policies, running
 from musik.store.folder import Store
 from musik.store.schema import Row
@@ -69,7 +70,11 @@ def _running(store: Store, done: set[str]) -> list[str]:
     lines = [
         f"    {trial.trial_id:{width}}  {trial.spent:4.0%}, "
         f"{trial.episodes_used:,} episodes, "
-        + ("no return yet" if trial.mean_return is None else f"return {trial.mean_return:.4g}")
+        + (
+            "no return yet"
+            if trial.mean_return is None
+            else f"return {format_return(trial.mean_return)}"
+        )
         for trial in trials
     ]
     eta = "not known yet" if left is None else f"about {tqdm.format_interval(left)}"

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 from musik import records, redaction
 from musik.algorithms.interface import Outcome
 from musik.errors import Failure
+from musik.numerals import format_return
 from musik.store import searches
 from musik.store.code import named_code
 from musik.store.folder import table_file
@@ -54,7 +55,8 @@ def _diagnosis(trial: Trial, outcome: Outcome, optimum: float | None, missed: bo
     if best is None or not missed:
         return outcome.diagnosis
     if target is not None and optimum is not None and target > optimum:
-        return f"the target is out of reach: no policy's expected return is above {optimum:.4g}"
+        most = format_return(optimum)
+        return f"the target is out of reach: no policy's expected return is above {most}"
     if found := outcome.diagnosis or outcome.doubt:
         return found
     if target is not None and optimum is None and target > best:

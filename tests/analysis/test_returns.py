@@ -15,6 +15,7 @@ from musik.analysis.figures.plots import style_of
 from musik.analysis.report import write
 from musik.analysis.report.contents import Contents
 from musik.analysis.results import gather
+from musik.numerals import format_return
 from musik.store.folder import Store
 
 NAMES = [
@@ -161,3 +162,20 @@ def test_folders_of_every_format_make_one_report_and_are_not_changed(cli):
     assert files("in") == before
     assert pd.read_csv("new/both/success-rate.csv")["trials"].sum() == len(ids)
     assert len(gather(folders).curves) == len(gather(folders[:-1]).curves) > 0
+
+
+@pytest.mark.parametrize(
+    ("value", "text"),
+    [
+        (40004.0, "40,004"),
+        (2.0002, "2.0002"),
+        (0.99996, "0.99996"),
+        (0.123456, "0.1235"),
+        (1 + 1.5e-8, "1"),
+        (-1e-15, "0"),
+        (5e-7, "5e-07"),
+        (float("inf"), "inf"),
+    ],
+)
+def test_a_return_is_not_shown_as_rounder_than_it_is(value, text):
+    assert format_return(value) == text

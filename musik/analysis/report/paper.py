@@ -13,6 +13,7 @@ from musik.analysis.report.contents import Contents
 from musik.analysis.report.latex import Cell, Table
 from musik.analysis.results import Results
 from musik.analysis.rows.series import joined
+from musik.numerals import format_return
 
 _SIGNIFICANT = 3
 _BOLD = "The best is bold only where its interval is clear of every other's."
@@ -125,7 +126,9 @@ def _final(results: Results, contents: Contents, rows: pd.DataFrame, name: str) 
         foot = {"Episodes": foot["Budget"], "Seeds": foot["Seeds"]}
     for level in ("optimum", "target") * (name == "returns"):
         levels = contents.problems[level].dropna()
-        foot[level.title()] = {problem: Cell(f"{value:.4g}") for problem, value in levels.items()}
+        foot[level.title()] = {
+            problem: Cell(format_return(value)) for problem, value in levels.items()
+        }
     marks = "".join(c.text[0] + "".join(c.below) for own in body.values() for c in own.values())
     what = "Final return" if name == "returns" else returns.MEASURES[name]
     caption = f"{what}{on}: the mean over seeds, with a 95% interval where one holds. {_BOLD}"
@@ -144,7 +147,7 @@ def _episodes(results: Results, summary: pd.DataFrame) -> Table:
         "> is more than the most tried, ≤ is at the fewest tried, and ~ rests on both. "
         f"A failed trial counts as unsolved. {_BOLD} {wording.unsettled_note(summary)}"
     )
-    foot = {"Target": {problem: Cell(f"{value:.4g}") for problem, value in targets.items()}}
+    foot = {"Target": {problem: Cell(format_return(value)) for problem, value in targets.items()}}
     return Table("episodes", caption, {p: heads[p] for p in problems}, body, foot)
 
 

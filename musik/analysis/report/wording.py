@@ -12,6 +12,7 @@ from musik.analysis.aggregates import Aggregates
 from musik.analysis.intervals import FEWEST_SEEDS
 from musik.analysis.results import Results
 from musik.analysis.returns import MEASURES
+from musik.numerals import format_return
 
 OWN_INTERVAL = "† One seed: the 99.9% interval of its own evaluation."
 STUDENT = (
@@ -35,12 +36,8 @@ def format_count(value: float, lower_bound: bool, upper_bound: bool = False) -> 
     return "-" if pd.isna(value) else f"{mark}{value:,.0f}"
 
 
-def _return(value: float) -> str:
-    return f"{value:,.0f}" if 1e3 <= abs(value) < 1e9 else f"{round(value, 12) + 0:.4g}"
-
-
 def _between(low: float, high: float) -> str:
-    return "-" if pd.isna(low) else f"{_return(low)} to {_return(high)}"
+    return "-" if pd.isna(low) else f"{format_return(low)} to {format_return(high)}"
 
 
 def _solved(solved: int, seeds: int, row: object) -> str:
@@ -95,9 +92,15 @@ def returns(table: pd.DataFrame) -> pd.DataFrame:
     """Final returns. A column that no row has anything in is left out."""
     rows = []
     for row in table.itertuples():
-        varied = np.isfinite(row.eval_low) and _return(row.eval_low) != _return(row.eval_high)
+        varied = np.isfinite(row.eval_low) and format_return(row.eval_low) != format_return(
+            row.eval_high
+        )
         own = _between(row.eval_low, row.eval_high) + "†‡"[row.eval_is_student]
-        mean = f"({_return(row.finished_return)})" if row.failed else _return(row.mean_return)
+        mean = (
+            f"({format_return(row.finished_return)})"
+            if row.failed
+            else format_return(row.mean_return)
+        )
         rows.append(
             (
                 *(row.problem, row.method, budget_of(row), str(row.seeds)),

@@ -210,7 +210,8 @@ def rerun(folder: str, secrets: Sequence[str] = (), **options: Any) -> Compariso
     if not sweeps:
         raise InputError(
             f"{store.path} cannot be run again: it lacks {snapshots.FOLDER}/, with the spec and "
-            "the code of its sweeps, which releases before 0.4 did not keep. Its rows are intact"
+            "the code of its sweeps, which neither `musik evaluate` nor a release before 0.4 "
+            "writes. Its rows are intact"
         )
     if missing:
         raise InputError(

@@ -13,6 +13,7 @@ from typing import Any
 from tqdm import tqdm
 from tqdm.contrib.logging import logging_redirect_tqdm
 
+from musik.numerals import format_return
 from musik.store import variables
 from musik.store.schema import Row
 from musik.sweep.trial import Trial
@@ -25,13 +26,13 @@ _MOST_LETTERS = 40  # Of a swept value.
 
 def _mean_return(row: Row) -> str:
     """With its interval, if returns vary by enough to show. Rows of format 1 have none."""
-    text = f"mean return {row['mean_return']:.4g}"
+    text = f"mean return {format_return(row['mean_return'])}"
     low, high = row["return_low"], row["return_high"]
     if low is None or row["return_std"] == 0:
         return text
-    if f"{low:.4g}" == f"{high:.4g}" or math.isclose(low, high, abs_tol=1e-12):
+    if format_return(low) == format_return(high) or math.isclose(low, high, abs_tol=1e-12):
         return text
-    return f"{text} ({CONFIDENCE:.1%} interval {low:.4g} to {high:.4g})"
+    return f"{text} ({CONFIDENCE:.1%} interval {format_return(low)} to {format_return(high)})"
 
 
 def _swept(trials: Iterable[Trial]) -> list[str]:

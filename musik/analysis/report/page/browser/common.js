@@ -61,7 +61,7 @@ function grouped(rows, key) {
 // Text.
 
 const count = (value) => (value === null ? "" : Math.round(value).toLocaleString("en"));
-const short = (value) => (value === null ? "" : String(Number(value.toPrecision(3))));
+const short = (value) => (value === null ? "" : String(Math.abs(value) >= 1e3 ? Math.round(value) : Number(value.toPrecision(3))));
 const percent = (value) => `${Math.round(100 * value)}%`;
 const between = (row, format) => (row.low === null ? "" : ` (${format(row.low)} to ${format(row.high)})`);
 
