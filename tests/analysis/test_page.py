@@ -306,6 +306,7 @@ def test_a_format_1_folder_with_a_damaged_and_a_huge_policy(browser, tmp_path):
         assert "commonest" in page.inner_text("#graph-note")
 
 
+@pytest.mark.slow
 def test_details_give_way_to_the_size_limit(browser, tmp_path, monkeypatch):
     row, rng = musik.run_trial(2, 100), np.random.default_rng(0)
     rows = [row | {"trial_id": f"trial-{seed}-", "seed": seed} for seed in range(300)]

@@ -19,6 +19,7 @@ from musik.backends.options import available_cpus
 pytestmark = pytest.mark.ray
 
 
+@pytest.mark.faults
 def test_missing_resources_and_other_versions_are_refused(site, drivers, tmp_path):
     assert "no node of the cluster has a CPU" in site.start(drivers, f"{TINY} --out a").finish(2)
 
@@ -105,6 +106,7 @@ print(sorted(rows["mean_return"].dropna()))
 """
 
 
+@pytest.mark.faults
 def test_a_scripts_own_environments_run_and_a_failure_names_its_line_and_node(
     site, drivers, tmp_path
 ):

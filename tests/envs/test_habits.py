@@ -268,6 +268,7 @@ def test_a_flag_given_twice_keeps_its_last_value_and_warns(cli):
 
 
 @pytest.mark.usefixtures("no_figures")
+@pytest.mark.slow
 def test_environments_and_their_arguments_are_axes(cli):
     sweep = "sweep --backend local --horizons 2 --episodes 80 --set gradient=never --seeds 1"
     sweep += " --target-return 1 --out"
@@ -319,6 +320,7 @@ def test_after_an_edit_old_rows_are_kept_and_never_returned(cli, monkeypatch, na
     assert sorted(musik.load_trials("out")["mean_return"]) == [2, 6]
 
 
+@pytest.mark.slow
 def test_a_file_that_is_read_once_counts_for_every_horizon(cli, monkeypatch):
     monkeypatch.setattr(sys, "path", list(sys.path))
     Path("cached.py").write_text(
@@ -354,6 +356,7 @@ def test_a_failure_shows_the_users_line_and_its_traceback_is_kept(cli, command, 
     assert "return self.prise" in kept.read_text()
 
 
+@pytest.mark.slow
 def test_a_time_limit_below_the_horizon_is_noted_with_a_remedy_that_works(cli):
     row = row_of(cli, "habits:Brief-v0")
     assert (row["mean_return"], row["said"].count("its own time limit is below the horizon")) == (

@@ -276,6 +276,7 @@ def test_a_search_brackets_the_threshold_to_its_tolerance(needed, first, toleran
     assert len(tried) < 22
 
 
+@pytest.mark.slow
 def test_a_search_resumes_and_its_report_explains_itself(cli):
     search = "sweep --backend local --search --horizons 6 --seeds 1,2 --tolerance 0.2"
     cli(f"{search} --out clean")

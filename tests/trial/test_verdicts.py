@@ -180,6 +180,7 @@ def test_policies_that_take_the_decoy_are_not_called_solved():
     assert len(lucky) and not lucky["solved"].any()
 
 
+@pytest.mark.slow
 def test_each_budget_has_its_own_evaluation_draws():
     options = {"env": "habits:Coin", "env_args": {"chance": 0.5}}
     assert len({musik.run_trial(1, n, **options)["mean_return"] for n in range(20, 28)}) > 3

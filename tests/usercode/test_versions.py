@@ -116,6 +116,7 @@ def test_a_file_that_the_algorithm_reads_is_a_part_of_its_version(cli):
     assert rows()["problem_version"].nunique() == 1
 
 
+@pytest.mark.slow
 def test_so_is_a_file_that_a_setting_names_and_compiled_code_reads(cli, pay):
     line = f"{SWEEP} --algorithms shifting:reads_a_table --env shifting:Paid --seeds 1"
     for choice in (0, 1):
