@@ -18,7 +18,7 @@ NETWORKS = f"{TINY} --preset paper --set updates=4 --set planner_updates=4"
 
 def standin(**settings):
     """The variables that make a node another machine: see standins/sitecustomize.py."""
-    path = os.pathsep.join(str(ROOT / folder) for folder in ("tests/standins", "tests"))
+    path = os.pathsep.join(str(ROOT / folder) for folder in ("tests/standins", "tests", ""))
     return {"PYTHONPATH": path} | {f"STANDIN_{k.upper()}": str(v) for k, v in settings.items()}
 
 

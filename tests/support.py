@@ -107,7 +107,7 @@ class Driver:
             self.process = subprocess.Popen(
                 [sys.executable, *program, *map(str, words)],
                 cwd=folder,
-                env=inherited | {"PYTHONPATH": str(ROOT / "tests")} | env,
+                env=inherited | {"PYTHONPATH": f"{ROOT / 'tests'}{os.pathsep}{ROOT}"} | env,
                 stdin=subprocess.DEVNULL,
                 stdout=output,
                 stderr=subprocess.STDOUT,
