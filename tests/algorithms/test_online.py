@@ -129,7 +129,9 @@ def test_the_final_fit_labels_every_step_of_the_graph(in_process, monkeypatch):
     fits, graphed, refit, graph = [], [], finder.refit, Steps.graph
     monkeypatch.setattr(finder, "refit", lambda *a: fits.append(refit(*a)) or fits[-1])
     monkeypatch.setattr(Steps, "graph", lambda steps: graphed.append(steps) or graph(steps))
-    row = musik.run_trial(3, 150, algorithm="musik-online", set={"codebook": "learned"})
+    # The last round has one episode, which would be too few for any fit but the final one.
+    changes = {"codebook": "learned", "refit_growth": 1.05}
+    row = musik.run_trial(3, 145, algorithm="musik-online", set=changes)
     assert len(fits[-1].states) == row["env_steps"]
     assert list(graphed[-1].state) == list(fits[-1].states)
 

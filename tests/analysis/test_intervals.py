@@ -98,9 +98,21 @@ def test_an_aggregate(kind, seeds, shared_luck):
     assert_covers(low, high, (every > 0.5).mean())
 
 
-def test_an_aggregates_interval_shows_the_seeds_luck_and_not_how_problems_differ():
-    runs = pd.DataFrame({"problem": np.repeat(range(4), 10), "seed": [*range(10)] * 4})
-    luck = np.random.default_rng(0).normal(0, 0.01, 40)
+def runs_with(seeds):
+    """So many for each problem."""
+    pairs = [(problem, seed) for problem, count in enumerate(seeds) for seed in range(count)]
+    return pd.DataFrame(pairs, columns=["problem", "seed"])
+
+
+def test_each_problem_weighs_the_same_whatever_its_number_of_seeds():
+    runs = runs_with([2, 18]).eval("score = problem")
+    assert aggregates.interquartile_mean(runs)[0] == pytest.approx(0.5)
+    assert aggregates.performance_profile(runs)[0, 50] == pytest.approx(0.5)
+
+
+@pytest.mark.parametrize("seeds", [[10, 10, 10, 10], [5, 8, 12, 15]])
+def test_an_aggregates_interval_shows_the_seeds_luck_and_not_how_problems_differ(seeds):
+    runs, luck = runs_with(seeds), np.random.default_rng(0).normal(0, 0.01, 40)
     alike, apart = (
         np.ptp(aggregates.interquartile_mean(runs.assign(score=luck + gap * runs["problem"]))[1:])
         for gap in (0, 0.3)

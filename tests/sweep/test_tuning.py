@@ -178,6 +178,11 @@ def test_the_curve_breaks_a_tie_or_is_the_score(score, space, winner, in_process
     assert list(table[table["chosen"]]["values"]) == [winner] and set(table["rank"]) == {1, 2}
 
 
+def test_a_dropped_candidate_ranks_below_one_that_ran_every_seed_whatever_its_score():
+    low, high = ({"status": "ok", "score": x, "mean_return": x, "area": x} for x in (0, 1))
+    assert searches.standing([high], "return", 2) < searches.standing([low, low], "return", 2)
+
+
 def test_each_score_has_its_own_winner():
     def rows(*returns):
         curve = [
