@@ -12,7 +12,7 @@ GPU_WHEELS := cloudpickle farama-notifications filelock gymnasium hypothesis psu
 GPU_PYTHON ?= 3.11
 
 .DEFAULT_GOAL := help
-.PHONY: help install demo bytecode test test-faults test-slow test-gpu gpu gpu-wheels test-lowest lint docs reference figure figure-paper figure-baselines figure-distractors grid robustness suite ablation ablation-online sensitivity publish benchmark lock
+.PHONY: help install demo bytecode test test-system test-slow test-gpu gpu gpu-wheels test-lowest lint docs reference figure figure-paper figure-baselines figure-distractors grid robustness suite ablation ablation-online sensitivity publish benchmark lock
 
 help: ## List these targets
 	@grep -hE '^[a-z-]+:.*## ' $(MAKEFILE_LIST) | sed -E 's/:.*## /\t/' | expand -t 20
@@ -45,10 +45,10 @@ bytecode: $(VENV)
 	@$(BIN)/python -m compileall -q musik
 
 test: bytecode ## Run the tests
-	$(BIN)/python -m pytest -n 2 --dist loadfile -m 'not faults and not slow and not cluster and not gpu'
+	$(BIN)/python -m pytest -n 2 --dist loadfile -m 'not system and not slow and not cluster and not gpu'
 
-test-faults: bytecode ## Run the long tests of failing nodes and GPUs, on a real Ray
-	$(BIN)/python -m pytest -n 2 --dist loadfile -m faults
+test-system: bytecode ## Run the long tests that CI adds: failing nodes, kills, a browser, the tutorial
+	$(BIN)/python -m pytest -n 2 --dist loadfile -m 'system and not slow'
 
 test-slow: bytecode ## Run the tests that take longer
 	$(BIN)/python -m pytest -n 2 -m slow

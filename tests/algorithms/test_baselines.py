@@ -210,6 +210,7 @@ def test_rnds_bonus_reaches_the_weights():
 
 @pytest.mark.slow_except("dqn")
 @pytest.mark.parametrize("algorithm", QUICK)
+@pytest.mark.system
 def test_each_goes_on_after_a_kill_to_the_same_losses_and_curve(monkeypatch, algorithm):
     monkeypatch.setattr(reporter, "_CHECKPOINT_DUTY", 1e9)
     given = {"set": QUICK[algorithm] | {"see_layer": "always"}, "steps": 100, "horizons": 5}
@@ -318,7 +319,7 @@ def test_without_the_extra_only_training_is_refused(cli):
 
 
 @pytest.mark.ray
-@pytest.mark.faults
+@pytest.mark.system
 def test_ray_gives_the_same_rows(cli, drivers):
     sweep = f"sweep --algorithms random,{','.join(QUICK)} --horizons 3 --seeds 1,2 --episodes 60"
     drivers.start(f"{sweep} --set n_steps=16 --out ray").finish(0)

@@ -260,6 +260,7 @@ def test_the_diagnosis_says_where_it_does_not_apply(env, horizon, words):
     assert words in online(horizon, 150, env=env)["diagnosis"]
 
 
+@pytest.mark.system
 def test_the_diagnosis_tells_a_missed_target_from_unfinished_work():
     lake = {"env": "FrozenLake-v1", "env_args": {"is_slippery": False}}
     assert online(8, 200, **lake)["diagnosis"] is None
@@ -275,6 +276,7 @@ def test_moves_that_slip_are_no_fault():
     assert online(6, 400, reward_free=True, **grid)["diagnosis"] is None
 
 
+@pytest.mark.system
 def test_the_encoder_is_final_once_its_data_are_too_large(in_process, tmp_path, monkeypatch):
     sizes, refit = [], finder.refit
     monkeypatch.setattr(finder, "refit", lambda *a: sizes.append(len(a[1])) or refit(*a))
@@ -290,6 +292,7 @@ def test_learned_states_give_the_same_rows_on_both_backends(cli):
     assert_same_results("local", "ray")
 
 
+@pytest.mark.system
 def test_a_stopped_trial_goes_on_with_its_encoder(in_process, cli, monkeypatch):
     run = "run --algorithm musik-online --horizon 4 --episodes 250"
     cli(f"{run} --out clean")

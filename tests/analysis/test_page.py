@@ -230,6 +230,7 @@ def test_the_filter_finds_whatever_a_row_shows(page):
     page.fill("#filter", "")
 
 
+@pytest.mark.system
 def test_a_link_scrolls_to_its_trial_and_an_unknown_one_says_so(page, folder):
     trial_id, address = musik.load_trials(folder)["trial_id"][0], page.url.partition("#")[0]
     other = page.context.browser.new_page(viewport={"width": 1280, "height": 600}, offline=True)
@@ -242,6 +243,7 @@ def test_a_link_scrolls_to_its_trial_and_an_unknown_one_says_so(page, folder):
     other.close()
 
 
+@pytest.mark.system
 def test_a_diagnosis_counts_layers_as_the_heat_map_does(browser, tmp_path):
     musik.run_trial(12, 160, env_args={"observations": "discrete"}, out=tmp_path / "out")
     with opened(browser, tmp_path / "out") as page:
@@ -255,6 +257,7 @@ def test_a_diagnosis_counts_layers_as_the_heat_map_does(browser, tmp_path):
         assert "from 0" in page.text_content("#layers .xtitle")
 
 
+@pytest.mark.system
 def test_swept_values_measures_tuning_and_methods_that_were_cut_short(browser, tmp_path):
     out = difficulties(tmp_path / "out", measured=True)
     late = runs("slow", [None] * 2, "y", error="it passed the time limit of 3 s")
@@ -281,6 +284,7 @@ def test_swept_values_measures_tuning_and_methods_that_were_cut_short(browser, t
         assert page.locator("main a, body img").count() == 0
 
 
+@pytest.mark.system
 def test_a_format_1_folder_with_a_damaged_and_a_huge_policy(browser, tmp_path):
     shutil.unpack_archive(ROOT / "tests" / "stored" / "format-1.zip", old := tmp_path / "old")
     next(old.glob("policies/musik-tuned-*")).write_bytes(b"cut short")
@@ -330,6 +334,7 @@ def test_details_give_way_to_the_size_limit(browser, tmp_path, monkeypatch):
         assert "Left out" in page.inner_text("#layers")
 
 
+@pytest.mark.system
 def test_without_a_target_returns_lead_and_nothing_is_empty(browser, tmp_path):
     out = returns_store(tmp_path / "out", methods=14, envs=13, seeds=2)
     with opened(browser, out) as page:
@@ -346,6 +351,7 @@ def test_without_a_target_returns_lead_and_nothing_is_empty(browser, tmp_path):
         assert page.locator("#returns td.text").count() == len(traces(page, "profiles")) // 3 == 13
 
 
+@pytest.mark.system
 def test_a_later_target_marks_what_it_cannot_settle(browser, tmp_path):
     out = returns_store(tmp_path / "out", methods=1, envs=1, seeds=1)
     (mean,) = musik.load_trials(out)["mean_return"]

@@ -292,6 +292,7 @@ def test_a_columns_numbers_have_the_same_digits(values):
 
 
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
+@pytest.mark.system
 def test_every_kind_of_table_fits_the_page(report):
     add(searched(), difficulties(measured=True))
     report("--target-return 0.5 --rename ours=我们的方法")

@@ -138,6 +138,7 @@ def test_with_nothing_to_show_it_says_so(cli, flags, message):
     assert result.status == 2 and message in result.err and not Path("out/policy.gif").exists()
 
 
+@pytest.mark.system
 def test_a_sweep_shows_its_best_saved_trial_or_the_one_named(cli):
     sweep = "sweep --env FrozenLake-v1 --env-arg is_slippery=false --algorithms musik-online"
     sweep += " --horizons 3,7 --seeds 1 --episodes 100 --backend local --out out"

@@ -306,6 +306,7 @@ def test_slurm_job_finishes_a_sweep(site):
 
 
 @linux
+@pytest.mark.system
 def test_slurm_job_passes_on_grants_arguments_and_status(site):
     site.command("ray", IDLE_RAY)
     site.command("musik", f"{RECORD}sys.exit(3)")
@@ -335,6 +336,7 @@ def test_slurm_job_passes_on_grants_arguments_and_status(site):
 
 @linux
 @pytest.mark.parametrize("node", ["node1", "node2"])
+@pytest.mark.system
 def test_slurm_job_fails_when_a_node_does_not_start(site, node):
     site.command("ray", IDLE_RAY)
     site.command("musik", RECORD)

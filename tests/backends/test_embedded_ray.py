@@ -49,7 +49,7 @@ def test_two_cores_give_the_local_rows_and_stay_on_loopback(cli, drivers):
     assert not list(home.glob("*ray*"))
 
 
-@pytest.mark.faults
+@pytest.mark.system
 def test_one_core_gives_the_local_rows_with_every_job_sent_out(cli, drivers):
     envs = "habits:GlobalNoise,habits:OwnGenerator,habits:RandomMap,habits:Parts,FrozenLake-v1"
     line = f"sweep --envs {envs} --horizons 2 --episodes 400 --seeds 1"
@@ -83,7 +83,7 @@ def test_the_latest_allowance_stands_in_whatever_order_they_arrive(order):
     assert asyncio.run(inbox.allowance("lone")) == Allowance(cores=3, gpu_share=0.5)
 
 
-@pytest.mark.faults
+@pytest.mark.system
 def test_a_sweep_that_is_stopped_in_every_way_resumes_to_the_clean_rows(cli, drivers, tmp_path):
     line = FAULTY, "--env-arg", f"switches={tmp_path}", "--out"
     cli(*line, "clean", "--backend", "local")

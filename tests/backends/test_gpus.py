@@ -32,7 +32,7 @@ def fits_on_gpus():
     return [tuple(line.split()) for line in log.read_text().splitlines()] if log.exists() else []
 
 
-@pytest.mark.faults
+@pytest.mark.system
 @pytest.mark.ray
 @without_cuda
 def test_a_gpu_that_is_only_listed_is_named_once_and_never_waited_for(site, drivers, cli):
@@ -50,7 +50,7 @@ def test_a_gpu_that_is_only_listed_is_named_once_and_never_waited_for(site, driv
 
 
 @pytest.mark.ray
-@pytest.mark.faults
+@pytest.mark.system
 @pytest.mark.parametrize(("kind", "cause"), [("old-driver", TOO_OLD), ("no-kernels", NO_KERNELS)])
 def test_a_cuda_build_that_cannot_run_a_kernel_is_named_first(site, drivers, cli, kind, cause):
     site.add(standin(gpus=kind), num_cpus=1, num_gpus=1)
@@ -61,7 +61,7 @@ def test_a_cuda_build_that_cannot_run_a_kernel_is_named_first(site, drivers, cli
 
 
 @pytest.mark.ray
-@pytest.mark.faults
+@pytest.mark.system
 def test_a_required_share_is_held_only_for_a_fit_on_a_gpu_that_works(site, drivers, cli, tmp_path):
     cores = site.add(num_cpus=2)
     mixed = site.add(standin(gpus="no-kernels,works", folder=tmp_path), num_cpus=0, num_gpus=2)
@@ -79,7 +79,7 @@ def test_a_required_share_is_held_only_for_a_fit_on_a_gpu_that_works(site, drive
     for hang in ("hang-1", "hang-2"):
         Path(hang).unlink()
     output = driver.finish(0)
-    assert NO_KERNELS in output.splitlines()[0]
+    assert NO_KERNELS in output.partition("[1/")[0]  # Before any trial ends.
     assert "on GPU 0 of node" in output
     assert output.count("torch cannot use CUDA") == 1
     assert placed("out") == {("cuda", 1)}
@@ -91,7 +91,7 @@ def test_a_required_share_is_held_only_for_a_fit_on_a_gpu_that_works(site, drive
 
 
 @pytest.mark.ray
-@pytest.mark.faults
+@pytest.mark.system
 @without_cuda
 def test_heavy_fits_take_gpu_shares_and_a_trainer_keeps_its_gpu(site, drivers, cli):
     cores, gpu_node = site.add(num_cpus=2), site.add(num_cpus=0, num_gpus=2)
@@ -106,7 +106,7 @@ def test_heavy_fits_take_gpu_shares_and_a_trainer_keeps_its_gpu(site, drivers, c
     until(watch)
     output, layers = driver.finish(0), pd.read_parquet("out/layers")
     assert set(layers.query("preset == 'paper'")["gpu_share"]) == {1}
-    seen = {tuple(line.split()) for line in Path("gpus.log").read_text().splitlines()}
+    seen = {tuple(line.split(" ")) for line in Path("gpus.log").read_text().splitlines()}
     held = [device for pid, device in seen if int(pid) in trainers]
     assert len(held) == len(set(held)) > 0
     assert len(trainers) == 2
@@ -117,7 +117,7 @@ def test_heavy_fits_take_gpu_shares_and_a_trainer_keeps_its_gpu(site, drivers, c
 
 
 @pytest.mark.ray
-@pytest.mark.faults
+@pytest.mark.system
 def test_by_default_a_fit_takes_its_own_core_when_the_gpu_is_busy_or_fails(
     site, drivers, cli, tmp_path
 ):

@@ -38,6 +38,7 @@ def assert_only_the_unruly_failed(habits):
         assert cause in row["error"] if cause else row["status"] == "ok", habit
 
 
+@pytest.mark.system
 def test_whatever_a_trial_does_it_alone_fails_and_its_row_says_how(cli):
     line = f"{UNRULY} --seeds 1-3 --backend local --time-limit 2 --out out --vary-env-arg"
     assert cli(line, f"habit={','.join(HABITS)}").status == 1
@@ -45,7 +46,7 @@ def test_whatever_a_trial_does_it_alone_fails_and_its_row_says_how(cli):
 
 
 @pytest.mark.ray
-@pytest.mark.faults
+@pytest.mark.system
 def test_the_same_holds_on_ray(cli, drivers):
     habits = {key: x and x.replace("2 s", "3 s") for key, x in HABITS.items()}
     habits |= {"deaf": "time limit of 3 s, stuck in compiled code"}
@@ -62,6 +63,7 @@ def test_a_lone_trial_that_crashes_in_the_checks_too_is_a_failed_row():
     assert row["error"].endswith("; it was tried 2 times")
 
 
+@pytest.mark.system
 def test_what_a_trial_started_does_not_outlive_a_killed_driver(cli, drivers):
     driver = drivers.start(f"{UNRULY} --seeds 1,2 --backend local --out out --env-arg habit=daemon")
     pid = int(driver.wait_for(lambda: Path("daemon").exists() and Path("daemon").read_text()))
@@ -126,6 +128,7 @@ print(musik.run_trial(1, 20, env=Noisy, algorithm="script:learn")["status"])
 """
 
 
+@pytest.mark.system
 def test_a_script_needs_no_guard_and_a_breakpoint_works(tmp_path):
     (tmp_path / "script.py").write_text(SCRIPT)
     typed = {"input": "p answer + 1\nc\n", "cwd": tmp_path, "capture_output": True, "text": True}

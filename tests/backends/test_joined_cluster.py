@@ -19,7 +19,7 @@ from musik.backends.options import available_cpus
 pytestmark = pytest.mark.ray
 
 
-@pytest.mark.faults
+@pytest.mark.system
 def test_missing_resources_and_other_versions_are_refused(site, drivers, tmp_path):
     assert "no node of the cluster has a CPU" in site.start(drivers, f"{TINY} --out a").finish(2)
 
@@ -30,7 +30,7 @@ def test_missing_resources_and_other_versions_are_refused(site, drivers, tmp_pat
     assert "has scipy 0.1 (the driver has" in mismatched.finish(2)
 
 
-@pytest.mark.faults
+@pytest.mark.system
 def test_a_node_that_dies_while_it_is_checked_does_not_stop_the_sweep(site, drivers, tmp_path):
     packages = other_version(tmp_path)
     (pipe,) = tmp_path.glob("packages/*/METADATA")
@@ -50,7 +50,7 @@ def test_a_node_that_dies_while_it_is_checked_does_not_stop_the_sweep(site, driv
     assert list(pd.read_parquet(tmp_path / "out/trials")["status"]) == ["ok", "ok"]
 
 
-@pytest.mark.faults
+@pytest.mark.system
 def test_code_and_data_reach_nodes_that_come_and_go(site, drivers, tmp_path):
     project = tmp_path / "project"
     there = {"folder": project, "PYTHONPATH": str(write_project(project))}
@@ -106,7 +106,7 @@ print(sorted(rows["mean_return"].dropna()))
 """
 
 
-@pytest.mark.faults
+@pytest.mark.system
 def test_a_scripts_own_environments_run_and_a_failure_names_its_line_and_node(
     site, drivers, tmp_path
 ):
@@ -118,7 +118,7 @@ def test_a_scripts_own_environments_run_and_a_failure_names_its_line_and_node(
     assert "ZeroDivisionError" in next(tmp_path.glob("out/errors/*.txt")).read_text()
 
 
-@pytest.mark.faults
+@pytest.mark.system
 def test_waiting_sweeps_add_up_their_demand_and_it_ends_with_each_of_them(site, drivers):
     ends = {signal.SIGHUP: 129, signal.SIGKILL: -signal.SIGKILL}
     waiting = [site.start(drivers, f"{TINY} --seeds 1-3 --wait --out {n}") for n in range(2)]
@@ -129,7 +129,7 @@ def test_waiting_sweeps_add_up_their_demand_and_it_ends_with_each_of_them(site, 
         assert until(lambda left=left: site.demand() == left, 30)
 
 
-@pytest.mark.faults
+@pytest.mark.system
 def test_two_sweeps_share_the_cores(site, drivers, tmp_path):
     site.add(num_cpus=2)
     sweep = "sweep --horizons 3 --episodes 900 --env worlds:waiting --env-arg wait=0.005 --seeds"
@@ -139,7 +139,7 @@ def test_two_sweeps_share_the_cores(site, drivers, tmp_path):
     assert worlds.most_at_once(tmp_path / "ledger") == 2
 
 
-@pytest.mark.faults
+@pytest.mark.system
 def test_killed_actors_and_trainers_are_replaced(site, drivers, cli, tmp_path):
     node = site.add(num_cpus=1)
     sweep = f"{NETWORKS} --seeds 1 --set updates=100 --env worlds:faulty --states 3"
@@ -152,7 +152,7 @@ def test_killed_actors_and_trainers_are_replaced(site, drivers, cli, tmp_path):
     assert_same_results("out", "clean")
 
 
-@pytest.mark.faults
+@pytest.mark.system
 def test_trials_that_raise_diverge_or_hang_fail_alone(site, drivers, cli, tmp_path):
     site.add(num_cpus=2)
     sweep = f"{TINY} --seeds 1-6 --env worlds:faulty"

@@ -24,7 +24,7 @@ sys.exit(main())
 
 
 @pytest.mark.ray
-@pytest.mark.faults
+@pytest.mark.system
 def test_a_node_with_slow_imports_is_waited_for_and_not_blamed(site, drivers, cli, tmp_path):
     Path("impatient.py").write_text(IMPATIENT)
     Path("cold").touch()
@@ -37,7 +37,7 @@ def test_a_node_with_slow_imports_is_waited_for_and_not_blamed(site, drivers, cl
 
 
 @pytest.mark.ray
-@pytest.mark.faults
+@pytest.mark.system
 def test_a_slow_or_refused_node_restarts_no_trial_elsewhere(site, drivers, cli, tmp_path):
     Path("impatient.py").write_text(IMPATIENT)
     Path("held.py").write_text(
@@ -134,7 +134,7 @@ time.sleep(600)
 
 
 @pytest.mark.ray
-@pytest.mark.faults
+@pytest.mark.system
 def test_the_inboxs_open_calls_stay_flat_and_actors_end_with_the_sweep(site, drivers, cli):
     node = site.add(num_cpus=1)
     Path("watched.py").write_text(WATCHED)

@@ -64,7 +64,7 @@ def printed(seed):
     return file.read_text()
 
 
-@pytest.mark.faults
+@pytest.mark.system
 @pytest.mark.ray
 def test_workers_warn_once_with_their_trial_and_their_output_is_kept(site, drivers, talker):
     site.add(num_cpus=1)
@@ -89,6 +89,7 @@ def test_workers_warn_once_with_their_trial_and_their_output_is_kept(site, drive
     assert "last words" in printed(3)
 
 
+@pytest.mark.system
 def test_the_local_backend_shows_the_output_and_keeps_it(cli, talker):
     assert "größe of seed 2" in cli(f"{talker} --backend local --out out").err
     assert set(printed(2).splitlines()) == {"größe of seed 2", "to stderr"}

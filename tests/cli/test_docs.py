@@ -38,6 +38,7 @@ def python(code):
     return done.stdout
 
 
+@pytest.mark.system
 def test_the_tutorial_leads_to_a_figure(cli):
     factory, use, _ = blocks("tutorial.md", "python")
     Path("corridor.py").write_text(factory)
@@ -119,6 +120,7 @@ def test_a_block_mdp_of_ones_own_is_audited(cli):
     assert musik.run_trial(3, 3000, env="own_mdp:make")["min_alpha"] > 0.25
 
 
+@pytest.mark.system
 def test_a_plain_loop_and_a_librarys_agent_become_plug_ins(cli):
     for name, code in zip(("agent", "loop"), blocks("own-algorithm.md", "python"), strict=False):
         Path(f"{name}.py").write_text(code)
@@ -134,7 +136,7 @@ def test_a_model_behind_wrappers_is_saved_with_them(cli):
     assert musik.load_policy("runs/stacked")._cover.remembers
 
 
-@pytest.mark.faults
+@pytest.mark.system
 @pytest.mark.ray
 def test_an_algorithm_of_ones_own(in_process, cli, drivers, monkeypatch):
     Path("greedy.py").write_text(blocks("own-algorithm.md", "python")[-2])

@@ -64,6 +64,7 @@ def test_without_flock_one_driver_runs_and_a_second_is_kept_out(cli, monkeypatch
 @pytest.mark.parametrize(
     ("where", "flock"), [("this host", False), ("another host", False), ("another host", True)]
 )
+@pytest.mark.system
 def test_a_killed_drivers_lease_is_taken_over(cli, monkeypatch, where, flock):
     cli(f"{SWEEP} --out out")
     if not flock:
@@ -102,6 +103,7 @@ def test_ray_is_refused_on_windows_before_anything_is_made(cli, monkeypatch, fla
     assert not Path("out").exists()
 
 
+@pytest.mark.system
 def test_without_a_timer_signal_an_environment_runs_and_the_time_limit_holds(cli, monkeypatch):
     line = f"{SWEEP} --env worlds:faulty --env-arg switches=."
     cli(f"{line} --out clean")

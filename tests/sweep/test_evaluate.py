@@ -57,6 +57,7 @@ def test_more_episodes_narrow_an_interval_and_the_row_keeps_what_was_learned(cli
     assert "mean return" not in cli("evaluate out --out new --eval-episodes 2000").err
 
 
+@pytest.mark.system
 def test_other_arguments_keep_apart_the_policies_that_learned_on_different_ones(cli, shop):
     shop("--vary-env-arg best=0,1")
     result = cli("evaluate out --out new --vary-env-arg best=0,1 --target-return 1")

@@ -32,6 +32,7 @@ def mail(cli, tmp_path, monkeypatch):
     return send
 
 
+@pytest.mark.system
 def test_every_sweep_of_a_mailed_folder_gives_the_same_rows(cli, mail, monkeypatch):
     for wage in "15":
         monkeypatch.setenv("WAGE", wage)

@@ -92,6 +92,7 @@ def small(cli, tmp_path, monkeypatch):
     published.publish(published.measured_in(Path("first")))
 
 
+@pytest.mark.system
 def test_a_rerun_takes_the_place_of_the_published_curve(cli, small):
     assert cli("figure --rerun --backend local --out again").status == 0
     table = pd.read_csv("again/comparison.csv")

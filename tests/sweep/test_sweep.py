@@ -93,6 +93,7 @@ def test_changed_settings_are_never_reused_or_pooled(cli, change):
         ("hang", "--time-limit 8", "time limit"),
     ],
 )
+@pytest.mark.system
 def test_a_failed_trial_spares_the_others_and_can_be_retried(cli, fault, flags, message):
     Path(f"{fault}-2").touch()
     result = cli(f"{FAULTY} {flags} --out out")

@@ -84,7 +84,7 @@ def test_finished_trials_get_their_curves_and_are_not_run_again(cli):
 
 
 @pytest.mark.ray
-@pytest.mark.faults
+@pytest.mark.system
 def test_a_sweep_on_ray_is_watched_to_its_end(drivers, tmp_path):
     line = "sweep --algorithms musik-online --env Taxi-v4 --horizons 30 --episodes 3000 --seeds 1"
     sweep = drivers.start(f"{line} --cpus 1 --tensorboard --out out")

@@ -184,7 +184,7 @@ def test_a_stopped_loop_starts_again_and_is_counted_once(in_process, cli, monkey
 
 
 @pytest.mark.ray
-@pytest.mark.faults
+@pytest.mark.system
 def test_ray_gives_the_same_rows_even_where_the_problem_uses_the_global_generator(cli, drivers):
     sweep = f"{WANDER} --envs comblock,habits:GlobalNoise --algorithms steppers:wander"
     drivers.start(f"{sweep} --split --out ray").finish(0)
@@ -194,7 +194,7 @@ def test_ray_gives_the_same_rows_even_where_the_problem_uses_the_global_generato
 
 
 @pytest.mark.ray
-@pytest.mark.faults
+@pytest.mark.system
 def test_a_loop_gets_a_gpu_only_with_a_share(site, drivers, cli, tmp_path):
     site.add(num_cpus=1)
     site.add(standin(gpus="works", folder=tmp_path), num_cpus=0, num_gpus=1)

@@ -92,6 +92,7 @@ def test_a_notebooks_own_class_follows_its_constants(tmp_path, sweep):
     assert len(musik.load_trials(tmp_path / "out")) == 3
 
 
+@pytest.mark.system
 def test_a_change_to_one_of_gymnasiums_problems_counts(sweep, monkeypatch):
     lake = {"env": "FrozenLake-v1", "episodes": 200, "env_args": {"is_slippery": False}}
     assert sweep(**lake) == 0
@@ -103,7 +104,7 @@ def test_a_change_to_one_of_gymnasiums_problems_counts(sweep, monkeypatch):
 
 
 @pytest.mark.ray
-@pytest.mark.faults
+@pytest.mark.system
 def test_changed_constants_reach_rays_workers_for_one_sweep_only(tmp_path, problem, drivers):
     script = """
         import changing, musik
