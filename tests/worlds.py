@@ -176,6 +176,10 @@ def most_at_once(ledger):
 
 
 def noting_gpus(observation_shape, states):
+    """A worker runs a user's code in a child, so each process above this one is noted."""
+    import psutil
+
     with open("gpus.log", "a") as file:
-        file.write(f"{os.getpid()} {os.environ.get('CUDA_VISIBLE_DEVICES')}\n")
+        for process in psutil.Process().parents():
+            file.write(f"{process.pid} {os.environ.get('CUDA_VISIBLE_DEVICES')}\n")
     return two_layers(observation_shape, states)
