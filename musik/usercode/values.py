@@ -1,10 +1,12 @@
 """The objects that a program holds and no file does: their digests, and sending them."""
 
 import contextlib
+import ctypes
 import functools
 import hashlib
 import io
 import marshal
+import pkgutil
 import re
 import sys
 import threading
@@ -106,6 +108,8 @@ class ValuePickler(cloudpickle.Pickler):
     def reducer_override(self, value: Any) -> Any:
         if isinstance(value, types.CodeType):  # Cloudpickle would drop the name of its file.
             return marshal.loads, (marshal.dumps(value),)
+        if isinstance(value, type) and ctypes.Array in value.__bases__:  # It has no name to import.
+            return ctypes.ARRAY, (value._type_, value._length_)  # type: ignore[attr-defined]
         if type(value) in _LOCKS:
             return _LOCKS[type(value)], ()
         if isinstance(value, io.TextIOWrapper) and getattr(value, "mode", "")[:1] in ("w", "a"):
@@ -115,11 +119,7 @@ class ValuePickler(cloudpickle.Pickler):
 
 class _ScriptNames:
     def __reduce__(self) -> tuple[Any, ...]:
-        return _script_names, ()
-
-
-def _script_names() -> dict[str, Any]:
-    return vars(SCRIPT)
+        return pkgutil.resolve_name, (f"{__name__}:SCRIPT.__dict__",)
 
 
 def pickled(value: Any) -> bytes:

@@ -310,7 +310,8 @@ def test_without_the_extra_only_training_is_refused(cli):
         print(musik.load_policy("out").act([[1, 0], [0, 1]], 0).tolist())
         pickle.load, pickle.loads = load, loads  # A run talks to its own processes that way.
         assert musik.cli.main(["settings", "dqn"]) == 0
-        sys.exit(musik.cli.main("run --algorithm ppo --horizon 3 --episodes 9".split()))
+        sys.argv[1:] = "run --algorithm ppo --horizon 3 --episodes 9".split()
+        sys.exit(musik.cli.main())  # As the command, whose trials are forked from this process.
     """
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert json.loads(done.stdout.splitlines()[0]) == [1, 0]
