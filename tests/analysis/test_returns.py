@@ -157,10 +157,11 @@ def test_folders_of_every_format_make_one_report_and_are_not_changed(cli):
         shutil.unpack_archive(sample, Path("in", sample.stem))
         folders.append(Path("in", sample.stem))
     folders.append(shutil.copytree(folders[1], "in/copy"))
-    before, ids = files("in"), {key for f in folders for key in musik.load_trials(f)["trial_id"]}
-    assert cli("report --out new/both --target-return 0.9", *folders).status == 0
+    before, rows = files("in"), pd.concat(map(musik.load_trials, folders))
+    runs = rows.drop_duplicates(["trial_id", "wall_seconds"])  # Two releases ran one trial.
+    assert cli("report --out new/both --target-return 0.9 --all-versions", *folders).status == 0
     assert files("in") == before
-    assert pd.read_csv("new/both/success-rate.csv")["trials"].sum() == len(ids)
+    assert pd.read_csv("new/both/success-rate.csv")["trials"].sum() == len(runs)
     assert len(gather(folders).curves) == len(gather(folders[:-1]).curves) > 0
 
 
