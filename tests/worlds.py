@@ -183,3 +183,36 @@ def noting_gpus(observation_shape, states):
         for process in psutil.Process().parents():
             file.write(f"{process.pid} {os.environ.get('CUDA_VISIBLE_DEVICES')}\n")
     return two_layers(observation_shape, states)
+
+
+def televised():
+    """A new layout in every episode, beside fresh noise at every step."""
+    from musik.envs.public import minigrid
+
+    env = minigrid("MiniGrid-DoorKey-8x8-v0", 1, view="agent")
+    env = gymnasium.wrappers.FlattenObservation(env)
+    space = gymnasium.spaces.Box(0, 255, (env.observation_space.shape[0] + 8,))
+    return gymnasium.wrappers.TransformObservation(
+        env, lambda seen: np.r_[seen, env.np_random.random(8)].astype(np.float32), space
+    )
+
+
+class NoisyGrid(gymnasium.Env):
+    """Each cell shows a random vector of its own, plus noise."""
+
+    observation_space = gymnasium.spaces.Box(-np.inf, np.inf, (32,))
+    action_space = gymnasium.spaces.Discrete(4)
+
+    def __init__(self, side):
+        self.side, self.looks = side, np.random.default_rng(0).normal(size=(side, side, 32))
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.cell = np.zeros(2, int)
+        return self.step(0)[0], {}
+
+    def step(self, action):
+        move = [(-1, 0), (1, 0), (0, -1), (0, 1)][action]
+        self.cell = np.clip(self.cell + move, 0, self.side - 1)
+        seen = self.np_random.normal(self.looks[tuple(self.cell)], 0.3)
+        return seen.astype(np.float32), 0.0, False, False, {}

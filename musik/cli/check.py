@@ -131,16 +131,16 @@ def _checked(case: Case, layers: int, given: bool, problem: int, typed: list[str
             )
             speed, notes = _speed(simulator, found), found.notes | simulator.notes
             advised, why = (layers, "as given") if given else _horizon(simulator, found)
-            unlisted = found.source.form is not Form.TABLES and probe.why_deep(simulator, found)
+            if found.source.form is Form.TABLES:  # What is known counts, and not a few episodes.
+                reason = advice.why_online(declared)
+                algorithm = "musik-online" if reason else "musik-comp"
+            else:
+                algorithm, reason = probe.recommend(simulator, found, advised)
     except Exception as error:
         raise InputError(f"env {source.name}: {describe(error)}") from None
     if advised > MAX_HORIZON:
         advised, why = MAX_HORIZON, f"the most that MusIK takes, in place of {advised}: {why}"
-    # What is known of a Block MDP counts, and not what a few episodes happened to show.
-    known = found.source.form is Form.TABLES
-    spaces, reason = found.spaces, advice.why_online(declared if known else found)
-    algorithm = "musik-deep" if unlisted else "musik-online" if reason else "musik-comp"
-    reason = unlisted or reason
+    spaces = found.spaces
     seen = f"one of {spaces.symbols:,} symbols" if spaces.symbols else f"{spaces.width:,} numbers"
     facts = [
         ("run as", found.source.form.value),
@@ -157,7 +157,7 @@ def _checked(case: Case, layers: int, given: bool, problem: int, typed: list[str
         *(("Gymnasium", remark) for remark in dict.fromkeys(remarks)),
         ("algorithm", f"{algorithm}, as {reason}" if reason else _FOR_THE_DEFAULT),
         ("horizon", f"{advised}: {why}"),
-        ("try", advice.first_run(typed, algorithm, advised)),
+        ("try", advice.first_run(typed, algorithm, advised, speed)),
     ]
     lines = (f"  {name:<13} {fact}" for name, fact in facts)
     return "\n".join([f"{source.name} is usable at horizon {layers}", *lines])

@@ -24,3 +24,4 @@ for _id, _name in GYM_IDS.items():
         vector_entry_point="musik.envs:make",
         kwargs={"name": _name},
     )
+gymnasium.register("musik/Signpost-v0", entry_point="musik.envs.signpost:Signpost")

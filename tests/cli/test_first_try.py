@@ -10,6 +10,7 @@ import pytest
 from musik.analysis.report.contents import Contents
 from musik.analysis.results import gather
 from musik.envs import public
+from musik.sweep.specs import advice
 
 LAKE = "--env FrozenLake-v1 --env-arg is_slippery=no"
 DRY = "sweep --dry-run --horizons 3 --episodes 900 --seeds 1"
@@ -56,8 +57,8 @@ def test_a_specs_settings_get_no_command_that_would_fail(cli):
     ],
 )
 def test_check_recommends_an_algorithm_and_a_horizon(cli, env, algorithm, horizon):
-    advice = f"musik run --env {env} --algorithm {algorithm} --horizon {horizon} --episodes"
-    assert advice in cli(f"check --env {env}").out
+    command = f"musik run --env {env} --algorithm {algorithm} --horizon {horizon} --episodes"
+    assert command in cli(f"check --env {env}").out
 
 
 @pytest.mark.parametrize(
@@ -65,11 +66,32 @@ def test_check_recommends_an_algorithm_and_a_horizon(cli, env, algorithm, horizo
     [
         ("MountainCar-v0", "move smoothly"),
         ("MiniGrid-DoorKey-8x8-v0 --env-arg view=agent", "layout"),
+        ("worlds:televised --horizon 30", "layout"),
+        ("musik/Signpost-v0 --horizon 16", "takes memory"),
     ],
 )
 def test_check_recommends_deep_where_states_cannot_be_listed(cli, env, reason):
     said = cli(f"check --env {env}").out
     assert reason in said and re.search(r"--algorithm musik-deep --horizon \d+ --steps", said)
+
+
+@pytest.mark.parametrize(("side", "algorithm"), [(2, "musik-comp"), (5, "musik-online")])
+def test_check_counts_states_behind_noise(cli, side, algorithm):
+    said = cli(f"check --env worlds:NoisyGrid --env-arg side={side} --horizon 20").out
+    assert f"--algorithm {algorithm} " in said
+
+
+@pytest.mark.parametrize(
+    ("algorithm", "speed", "budget"),
+    [
+        ("musik-deep", 1e5, "--steps 40000"),
+        ("musik-deep", 50, "--steps 9000"),
+        ("musik-online", 50, "--episodes 900"),
+        ("musik-comp", 1, "--episodes 100"),
+    ],
+)
+def test_a_first_budget_takes_a_slow_simulator_minutes(algorithm, speed, budget):
+    assert advice.first_run([], algorithm, 10, speed).endswith(budget)
 
 
 def test_an_interval_is_printed_wherever_returns_vary(cli):

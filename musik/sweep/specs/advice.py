@@ -18,6 +18,8 @@ _EXAMPLE_HORIZON = 10
 _EXAMPLE_EPISODES_A_LAYER = 500
 _EXAMPLE_ONLINE_EPISODES = 2000
 _EXAMPLE_DEEP_STEPS = 40_000
+_FIRST_RUN_SECONDS = 180  # About the most that the simulator takes in a first run.
+_LEAST_EPISODES_A_LAYER = 10  # A layer-by-layer method needs some for each, however slow they are.
 _typed: ContextVar[Sequence[str]] = ContextVar("typed", default=())
 
 
@@ -120,11 +122,15 @@ def row_notes(found: Survey, algorithm: str, chosen: Settings) -> tuple[str, ...
     return tuple(filter(None, notes))
 
 
-def first_run(env_flags: Sequence[str], algorithm: str, horizon: int) -> str:
-    """A command to begin with."""
-    online = algorithm == "musik-online"  # Its layers share what they learn.
-    budget = _EXAMPLE_ONLINE_EPISODES if online else _EXAMPLE_EPISODES_A_LAYER * horizon
-    flags = ["--algorithm", algorithm, "--horizon", str(horizon), "--episodes", str(budget)]
-    if algorithm == "musik-deep":
-        flags[-2:] = "--steps", str(_EXAMPLE_DEEP_STEPS)
+def first_run(env_flags: Sequence[str], algorithm: str, horizon: int, speed: float) -> str:
+    """A command to begin with, for a simulator that takes ``speed`` steps a second."""
+    steps = speed * _FIRST_RUN_SECONDS
+    unit, usual, affordable = {
+        "musik-deep": ("--steps", _EXAMPLE_DEEP_STEPS, steps),
+        "musik-online": ("--episodes", _EXAMPLE_ONLINE_EPISODES, steps / horizon),
+        "musik-comp": ("--episodes", _EXAMPLE_EPISODES_A_LAYER * horizon, steps / horizon),
+    }[algorithm]
+    least = _LEAST_EPISODES_A_LAYER * horizon if algorithm == "musik-comp" else 1
+    budget = min(usual, max(int(float(f"{affordable:.1g}")), least))
+    flags = ["--algorithm", algorithm, "--horizon", str(horizon), unit, str(budget)]
     return shlex.join(["musik", "run", *redaction.redact_words(env_flags), *flags])
