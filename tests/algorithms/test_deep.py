@@ -9,13 +9,17 @@ from hypothesis import strategies as st
 from residents import Killed, Unreliable
 
 import musik
-from musik.algorithms.deep import memory
+from musik.algorithms.deep import acting, loop, memory
 from musik.algorithms.deep.diagnosis import ReturnHistory
 from musik.algorithms.deep.replay import Episodes, Replay
-from musik.algorithms.deep.values import lambda_returns
+from musik.algorithms.deep.values import ValueHead, lambda_returns
 from musik.envs.spaces import Spaces
 from musik.learning.batch import Batch
+from musik.learning.kernels.tensors import weights_of
 from musik.learning.representation.bonuses import Neighbours
+from musik.learning.representation.frozen import FrozenEncoder
+from musik.learning.representation.inputs import InputForm
+from musik.learning.representation.parts import build_encoder
 from musik.trial.lab import reporter
 
 pytestmark = pytest.mark.usefixtures("in_process")
@@ -99,6 +103,21 @@ def test_training_recalls_what_acting_did(lengths, seed):
     np.testing.assert_allclose(np.hstack(recalled), np.vstack(acted), atol=1e-5)
 
 
+@pytest.mark.parametrize("spaces", [Spaces(3, symbols=9), Spaces(3, shape=(4, 4, 3))])
+def test_acting_scores_actions_as_the_trained_network_does(spaces):
+    rng, head = np.random.default_rng(0), ValueHead(8, 16, 3).requires_grad_(False)
+    network = build_encoder("mlp", InputForm(spaces).shape, 8, 0).requires_grad_(False)
+    for weights in (*network[0].buffers(), *head.parameters(), head.centre, head.spread):
+        weights += torch.from_numpy(rng.random(weights.shape, "f") - 0.5)
+    encoder = FrozenEncoder("mlp", spaces, 8, 0, weights_of(network))
+    seen = np.arange(5) if spaces.symbols else rng.random((5, spaces.width), "f")
+    np.testing.assert_allclose(codes := acting.encoding(encoder)(seen), encoder(seen), atol=1e-4)
+    recalled = memory.Recalled(rng.random((5, 14), "f"), rng.random((5, 3), "f"))
+    expected = np.einsum("nka,k->na", head.at(codes, recalled), [1, 0.3])
+    scores = acting.Scores(weights_of(head), 0.3)(codes, recalled)
+    np.testing.assert_allclose(scores, expected, atol=1e-5)
+
+
 def test_an_earlier_step_is_an_unbiased_estimate_of_the_traces():
     lags, weights = memory.earlier_steps(np.full(50_000, 9), 4, np.random.default_rng(0))
     for lag in (1, 4, 9):
@@ -134,6 +153,11 @@ def test_the_diagnosis_says_how_the_return_went(means, said):
     assert said in found if said else found is None
 
 
+@pytest.mark.parametrize(("episodes", "points"), [(1, 4), (3, 8), (100, 19)])
+def test_a_curve_has_fewer_points_where_the_budget_has_few_episodes(episodes, points):
+    assert sum(loop._point_due(n / 32, (n + 1) / 32, episodes) for n in range(32)) == points
+
+
 def test_it_remembers_a_cue_in_any_units_and_so_does_its_saved_policy(tmp_path):
     options = DEEP | {"env": Cue, "env_args": {"amount": 1e-5}, "steps": 600}
     assert musik.run_trial(3, out=tmp_path, **options)["mean_return"] == pytest.approx(1e-5)
@@ -146,6 +170,15 @@ def test_it_remembers_a_cue_in_any_units_and_so_does_its_saved_policy(tmp_path):
 def test_without_its_memory_or_its_encoder_it_can_only_guess(chosen):
     row = musik.run_trial(3, steps=300, env=Cue, set=SMALL | chosen, **DEEP)
     assert 0.2 < row["mean_return"] < 0.8
+
+
+def test_training_that_diverges_fails_and_says_so(monkeypatch):
+    def spoil(adam, loss):
+        adam.param_groups[0]["params"][-1].data.fill_(np.nan)
+
+    monkeypatch.setattr("musik.algorithms.deep.learner.descend", spoil)
+    row = musik.run_trial(3, episodes=1, env=Cue, set=SMALL, **DEEP)
+    assert "training diverged" in row["error"]
 
 
 def test_a_kill_and_a_lost_trainer_change_nothing(monkeypatch):

@@ -35,6 +35,7 @@ _TEMPERATURE = 0.1  # Of the exploring policy's softmax, over the values' typica
 _GRID_SIDE = 8  # A picture this small is a grid of cells, for which the MLP is much quicker.
 _BONUS_GAMMA = 0.95  # The bonus changes as the episode goes on, so it is planned for less far.
 _LEAST_LEFT = 0.05  # The step size and exploration fall with the budget, to this share.
+_DIVERGED = "training diverged: its values are not finite; lower learning_rate"
 
 
 class Targets(NamedTuple):
@@ -92,6 +93,8 @@ class DeepLearner:
         self.rounds += 1
 
         code, (encoder, head) = self.novelty.code, map(tensors.weights_of, self.average)
+        if not all(np.isfinite(each).all() for each in (*encoder.values(), *head.values())):
+            raise MusikError(_DIVERGED)
         error = np.sqrt(np.mean((targets.errors @ (1, bonus_weight)) ** 2))
         rule = ValueRule(
             context.spaces.actions,
@@ -139,7 +142,7 @@ class DeepLearner:
         codes = self.novelty.encoded(encoder, replay.kept[rows], context.device)
         values = head.at(codes, recalled := self._recalled(context, codes, episodes))
         if not np.isfinite(values).all():
-            raise MusikError("training diverged: its values are not finite; lower learning_rate")
+            raise MusikError(_DIVERGED)
 
         # The reward's values are the greedy policy's, and the bonus's the exploring one's.
         scores = np.stack([values[:, 0], values[:, 0] + bonus_weight * values[:, 1]], axis=1)

@@ -16,7 +16,9 @@ if TYPE_CHECKING:
 
 _FIELDS = "episode", "layer", "obs", "reward", "next_obs", "terminated", "allowed", "next_allowed"
 _LEAST_ROUNDS = 32  # A small budget is cut into about this many.
-_POINTS = 20  # Of the learning curve, at most. Each costs whole episodes, which may be long.
+# A point of the learning curve costs ten episodes or more. There is one for about every ten that
+# are learned from, within these bounds, so that a curve costs about as many steps as the budget.
+_EPISODES_A_POINT, _POINTS = 10, (5, 20)
 
 
 def musik_deep(lab: Lab, settings: DeepSettings) -> Outcome:
@@ -45,8 +47,7 @@ def musik_deep(lab: Lab, settings: DeepSettings) -> Outcome:
             history = history.after(learned)
             lab.log({"return/exploring": history.means[-1]})
 
-        point_due = int(_POINTS * before) < int(_POINTS * lab.spent) < _POINTS
-        if point_due and not settings.stops_at_cover():
+        if _point_due(before, lab.spent, len(learned.returns)) and not settings.stops_at_cover():
             lab.note(following(rule.greedy()))
         lab.snapshot((rule, history))
 
@@ -54,6 +55,13 @@ def musik_deep(lab: Lab, settings: DeepSettings) -> Outcome:
         exploring = replace(rule, random_share=settings.random_share)
         return Outcome(covers=[Cover((exploring,) * layer) for layer in range(lab.horizon)])
     return Outcome(policy=following(rule.greedy()), diagnosis=history.diagnosis())
+
+
+def _point_due(before: float, spent: float, episodes: int) -> bool:
+    """After a round of ``episodes``, which took the share spent from ``before`` to ``spent``."""
+    affordable = episodes / _EPISODES_A_POINT / max(spent - before, 1e-9)
+    points = int(min(max(affordable, _POINTS[0]), _POINTS[1]))
+    return int(points * before) < int(points * spent) < points
 
 
 def _learner(context: Context, settings: DeepSettings, *sizes: int) -> "DeepLearner":

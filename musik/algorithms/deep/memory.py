@@ -12,6 +12,7 @@ from musik.learning.batch import vectors
 
 SPANS = 2, 100  # Steps that the shortest and the longest trace last.
 _BITS = 8  # Two codes are the same if they agree to this many bits of their largest entry.
+_ROUNDING = np.float32(1.5 * 2 ** (np.finfo(np.float32).nmant - _BITS))
 
 
 class Recalled(NamedTuple):
@@ -31,14 +32,10 @@ def decays(width: int, actions: int) -> np.ndarray:
     return (1 - 1 / np.r_[np.geomspace(*SPANS, width), np.repeat(SPANS, actions)]).astype("f")
 
 
-def _events(codes: np.ndarray, taken: np.ndarray, actions: int) -> np.ndarray:
-    hot = vectors(taken, actions)
-    return np.hstack([codes, hot, hot])
-
-
 def _keys(codes: np.ndarray) -> list[bytes]:
-    exponents = np.frexp(np.abs(codes).max(axis=1, keepdims=True))[1]
-    rounded = np.hstack([np.rint(np.ldexp(codes, _BITS - exponents)), exponents]).astype(np.int16)
+    """Adding a large number rounds away all but the first bits of each entry."""
+    exponents = np.frexp(np.maximum.reduce(np.abs(codes), axis=1, keepdims=True))[1]
+    rounded = codes + np.ldexp(_ROUNDING, exponents)
     return rounded.view(f"V{rounded[0].nbytes}")[:, 0].tolist()
 
 
@@ -48,6 +45,7 @@ class RunningMemory:
     def __init__(self, size: int, width: int, actions: int) -> None:
         self._decay, self._actions = decays(width, actions), actions
         self._traces = np.zeros((size, len(self._decay)), np.float32)
+        self._marked = np.tile(np.arange(actions), 2)  # The action that each later trace is for.
         self._counts: dict[tuple[int, bytes], np.ndarray] = {}
 
     def recall(self, codes: np.ndarray) -> Recalled:
@@ -58,7 +56,8 @@ class RunningMemory:
 
     def record(self, taken: np.ndarray) -> None:
         """The actions that were then taken."""
-        self._traces = self._decay * self._traces + _events(self._codes, taken, self._actions)
+        hot = taken[:, None] == self._marked
+        self._traces = self._decay * self._traces + np.concatenate([self._codes, hot], axis=1)
         for counts, action in zip(self._here, taken.tolist(), strict=True):
             counts[action] += 1
 
@@ -71,7 +70,8 @@ def recalled(
     by_layer: list[np.ndarray],
 ) -> Recalled:
     """The same at each row of whole episodes, which lie end to end."""
-    decay, events = decays(codes.shape[1], actions), _events(codes, taken, actions)
+    hot = vectors(taken, actions)
+    decay, events = decays(codes.shape[1], actions), np.hstack([codes, hot, hot])
     traces = np.zeros_like(events)
     for steps in by_layer:
         traces[steps + 1] = decay * traces[steps] + events[steps]
@@ -81,7 +81,7 @@ def recalled(
     keys = zip((layers == 0).cumsum().tolist(), _keys(codes), strict=True)
     groups = np.array(list(map(firsts.setdefault, keys, range(len(codes)))))
     order = groups.argsort(kind="stable")
-    hot = events[order, -actions:]
+    hot = hot[order]
     before, counts = hot.cumsum(axis=0) - hot, np.empty_like(hot)
     counts[order] = before - before[groups[order].searchsorted(groups[order])]
     return Recalled(traces, np.log1p(counts))

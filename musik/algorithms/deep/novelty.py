@@ -27,6 +27,9 @@ class BonusCodes:
         self.code = parts.Representation(settings, context.spaces, seed).to(context.device)
         self.bonus = None if name == "none" else bonuses.build(name, settings.width)
         trains = self.bonus is not None and self.code.trains
+        if self.code.name == "mlp" and not trains:
+            # Its last layer puts codes on a sphere, where nothing would be new for lying far out.
+            self.code.encoder = nn.Sequential(*list(self.code.encoder.children())[:-1])
         self.adam = torch.optim.Adam(self.code.trainable(), fused=True) if trains else None
 
     def encoded(self, encoder: nn.Module, kept: np.ndarray, device: str) -> np.ndarray:

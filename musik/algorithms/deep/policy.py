@@ -1,18 +1,17 @@
 """A policy that acts by learned values, as plain arrays."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
+from musik.algorithms.deep import acting
 from musik.algorithms.deep.memory import RunningMemory, nothing
 from musik.learning.policies import Rule, Situation
 from musik.learning.representation.frozen import FrozenEncoder
 from musik.records import record
-
-if TYPE_CHECKING:
-    from musik.algorithms.deep.values import ValueHead
 
 _SHUNNING = 6.0  # An action's odds fall as 1 + its tries at the same code, to the minus this.
 _ZETA = 2.0  # A random action lasts n steps with a chance of n to the minus this (Dabney et al.).
@@ -49,30 +48,30 @@ class ValueRule(Rule):
         return replace(self, bonus_weight=0.0, random_share=0.0, temperature=0.0)
 
     @cached_property
-    def _head(self) -> "ValueHead":
-        from musik.algorithms.deep.values import ValueHead
-
-        return ValueHead.of(self.head)
+    def _network(self) -> tuple[Callable[[np.ndarray], np.ndarray], acting.Scores]:
+        assert self.encoder
+        return acting.encoding(self.encoder), acting.Scores(self.head, self.bonus_weight)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {key: value for key, value in vars(self).items() if key != "_head"}
+        return {key: value for key, value in vars(self).items() if key != "_network"}
 
     def act_in(
         self, situation: Situation, observations: np.ndarray, index: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         memory, (size, actions) = None, (len(index), self.actions)
-        scores, tries = np.zeros((2, size, actions))
         if self.encoder:
-            codes, sizes = self.encoder(observations), (size, self.encoder.width, actions)
+            (encode, score), sizes = self._network, (size, self.encoder.width, actions)
+            codes = encode(observations)
             if self.recalls:
                 memory = situation.memory.get("episodes") or RunningMemory(*sizes)
                 situation.memory["episodes"] = memory
             recalled = memory.recall(codes) if memory else nothing(*sizes)
-            values, tries = self._head.at(codes, recalled), recalled.tries
-            scores = values[:, 0] + self.bonus_weight * values[:, 1]
+            scores, tries = score(codes, recalled), recalled.tries
+        else:
+            scores, tries = np.zeros((2, size, actions))
         if self.temperature:
-            noise = situation.rng.gumbel(size=scores.shape)
-            scores = scores + self.temperature * (noise - _SHUNNING * tries)
+            noise = situation.rng.gumbel(scale=self.temperature, size=scores.shape)
+            scores = scores + noise - self.temperature * _SHUNNING * tries
         if self.random_share:
             scores = self._with_random_actions(scores, tries, situation)
         if situation.allowed is not None:
@@ -90,10 +89,14 @@ class ValueRule(Rule):
         It is let go where its action has been tried before, as against a wall.
         """
         rng, memory, size = situation.rng, situation.memory, len(scores)
-        left = memory.setdefault("steps_to_hold", np.zeros(size, np.int64))
-        held = memory.setdefault("held", np.zeros(scores.shape))
-        left[tries[np.arange(size), held.argmax(axis=1)] > 0] = 0
-        begins = (left <= 0) & (rng.random(size) < self.random_share)
+        if "held" not in memory:
+            memory["held"] = np.zeros(size, np.int64), np.zeros(scores.shape)
+        (left, held), begins = memory["held"], rng.random(size) < self.random_share
+        if max(left.tolist()) > 0:
+            left[tries[np.arange(size), held.argmax(axis=1)] > 0] = 0
+            begins &= left <= 0
+        elif not np.count_nonzero(begins):
+            return scores
         if count := np.count_nonzero(begins):
             left[begins], held[begins] = rng.zipf(_ZETA, count), rng.random((count, self.actions))
         left -= 1

@@ -60,7 +60,7 @@ class DeepSettings(PartSettings, Settings):
     )
     memory: bool = setting(True, "Values depend on the episode so far", when=(SEVERAL_LAYERS,))
     gamma: float = setting(
-        0.99,
+        0.995,
         "γ, the discount of rewards, in training only; it is at most 1 − 1/2H",
         high=1,
         when=(GIVES_POLICY, SEVERAL_LAYERS),

@@ -1,19 +1,13 @@
 """Action values from a code and a memory, and the targets that they are trained towards."""
 
-from collections.abc import Mapping
-
 import numpy as np
 import torch
 from torch import nn
 
+from musik.algorithms.deep.acting import ADVANTAGE_GAIN, TRACE_GAIN, VALUE_GAIN
 from musik.algorithms.deep.memory import Recalled
 from musik.algorithms.deep.replay import Episodes
 from musik.learning.batch import Batch
-from musik.learning.kernels import tensors
-
-# Values lie within ±1, and two actions' may differ by a thousandth. These gains on a state's value
-# and on its actions' advantages keep Adam's steps from drowning that. The third is the traces'.
-_VALUE_GAIN, _ADVANTAGE_GAIN, _TRACE_GAIN = 0.25, 0.05, 0.3
 
 
 class ValueHead(nn.Module):
@@ -35,31 +29,21 @@ class ValueHead(nn.Module):
         self.out = nn.Linear(hidden, 2 * (2 + actions))
         for weights in (self.out.weight, self.out.bias, self.mix.weight[:, width:]):
             nn.init.zeros_(weights)
-        advantages = _ADVANTAGE_GAIN * (torch.eye(actions) - 1 / actions)
-        self.register_buffer("duel", torch.cat([torch.full((1, actions), _VALUE_GAIN), advantages]))
-
-    @classmethod
-    def of(cls, weights: Mapping[str, np.ndarray]) -> "ValueHead":
-        """The head that has these ``weights``."""
-        hidden, inputs = weights["mix.weight"].shape
-        with torch.random.fork_rng(devices=[]):
-            head = cls(inputs - len(weights["centre"]), hidden, weights["duel"].shape[1])
-        tensors.load_weights(head, weights)
-        return head.requires_grad_(False)
+        advantages = ADVANTAGE_GAIN * (torch.eye(actions) - 1 / actions)
+        self.register_buffer("duel", torch.cat([torch.full((1, actions), VALUE_GAIN), advantages]))
 
     def forward(
         self, codes: torch.Tensor, traces: torch.Tensor, tries: torch.Tensor
     ) -> torch.Tensor:
-        inputs = torch.cat([codes, (traces - self.centre) * (_TRACE_GAIN / self.spread)], dim=1)
+        inputs = torch.cat([codes, (traces - self.centre) * (TRACE_GAIN / self.spread)], dim=1)
         out = self.out(self.norm(self.mix(inputs)).relu()).unflatten(1, (2, -1))
         dueling, repeating = out.split(len(self.duel), dim=2)
-        return torch.addcmul(dueling @ self.duel, repeating, tries[:, None], value=_ADVANTAGE_GAIN)
+        return torch.addcmul(dueling @ self.duel, repeating, tries[:, None], value=ADVANTAGE_GAIN)
 
     def at(self, codes: np.ndarray, recalled: Recalled) -> np.ndarray:
-        """The same in NumPy, by a head that is not being trained."""
+        """The same from and to arrays, by a head that is not being trained."""
         given = (torch.from_numpy(array).to(self.duel.device) for array in (codes, *recalled))
-        with tensors.one_thread():
-            return self(*given).numpy(force=True)
+        return self(*given).numpy(force=True)
 
     def rescale_rewards(self, factor: float) -> None:
         """Multiply the reward's values, as their unit has changed (van Hasselt et al., 2016)."""

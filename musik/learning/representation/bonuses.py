@@ -4,8 +4,6 @@ Its ``forward(codes, layers)`` is given whole episodes end to end: ``[n, width]`
 layer of each, which is 0 where an episode begins. It gives ``[n]``, for arriving at each.
 """
 
-import math
-
 import numpy as np
 import torch
 from torch import nn
@@ -24,17 +22,22 @@ class Neighbours(nn.Module):
     """
 
     def forward(self, codes: torch.Tensor, layers: torch.Tensor) -> torch.Tensor:
-        places, within = torch.arange(len(codes)), []
-        for rows in places.split(_CHUNK):
-            starts = rows - layers[rows]
-            among = places[starts[0] : rows[-1] + 1]
-            earlier = (among >= starts[:, None]) & (among < rows[:, None])
-            distances = torch.cdist(codes[rows], codes[among[0] : among[-1] + 1])
-            within.append(distances.where(earlier, math.inf).amin(dim=1))
-        others = codes[:: -(-len(codes) // _OTHERS)]
-        nearest = torch.cdist(codes, others).topk(min(_NEIGHBOUR, len(others)), largest=False)
-        rarity = nearest.values[:, -1]
-        return torch.cat(within).nan_to_num(posinf=0) * (1 + rarity / rarity.mean().clamp(min=1e-9))
+        points = (codes - codes.mean(dim=0)).numpy()  # NumPy masks and selects far faster.
+        sizes, scaled = np.einsum("ij,ij->i", points, points), -2 * points
+
+        def squared(rows: slice, among: slice) -> np.ndarray:
+            """Distances, less the size of each row's code, which does not change their order."""
+            return scaled[rows] @ points[among].T + sizes[among]
+
+        places, others = np.arange(len(codes)), slice(None, None, -(-len(codes) // _OTHERS))
+        starts, nearest = places - layers.numpy(), np.empty((2, len(codes)), np.float32)
+        for first in range(0, len(codes), _CHUNK):
+            rows, among = slice(first, first + _CHUNK), slice(starts[first], first + _CHUNK)
+            earlier = (places[among] >= starts[rows, None]) & (places[among] < places[rows, None])
+            nearest[0, rows] = np.where(earlier, squared(rows, among), np.inf).min(axis=1)
+            nearest[1, rows] = np.sort(squared(rows, others))[:, :_NEIGHBOUR][:, -1]
+        within, rarity = torch.from_numpy(nearest + sizes).clamp(min=0).sqrt()
+        return within.nan_to_num(posinf=0) * (1 + rarity / rarity.mean().clamp(min=1e-9))
 
 
 def build(name: str, width: int) -> nn.Module:
