@@ -64,7 +64,7 @@ def _new_layouts(simulator: Simulator, found: Survey, episodes: list[np.ndarray]
     return len(starts) >= _DIFFERENT * (seed + 1)
 
 
-def _many_behind_noise(played: recall.Played) -> bool:
+def _many_behind_noise(played: recall.Sketches) -> bool:
     """Whether episodes come back to clusters, of which there are more than the default takes."""
     action, layer, episode = played.action, played.layer, (played.layer == 0).cumsum()
     steps = Steps.of(Batch(action, reward=played.reward, layer=layer, episode=episode), 0 * layer)

@@ -27,7 +27,7 @@ _RIDGE = 0.03  # Of a pair's mean squared difference.
 _LEFT = 0.3  # The past counts if it cuts the held-out error to this share.
 
 
-class Played(NamedTuple):
+class Sketches(NamedTuple):
     """Episodes end to end, with a sketch of the observation at which each step was taken."""
 
     seen: np.ndarray
@@ -46,7 +46,7 @@ def _sketcher(spaces: Spaces, rng: np.random.Generator) -> Callable[[np.ndarray]
     return lambda rows: np.add.reduceat(rows * signs, edges, axis=1)
 
 
-def play(simulator: Simulator, found: Survey, horizon: int, rng: np.random.Generator) -> Played:
+def play(simulator: Simulator, found: Survey, horizon: int, rng: np.random.Generator) -> Sketches:
     """Random episodes, for a few seconds at most."""
     spaces, size = found.spaces, shard_sizes(found.source, _SIDE_BY_SIDE)[0]
     sketch, end, most = (
@@ -69,10 +69,10 @@ def play(simulator: Simulator, found: Survey, horizon: int, rng: np.random.Gener
             break
     episode, *columns = map(np.concatenate, zip(*rows, strict=True))
     order = episode.argsort(kind="stable")
-    return Played(*(column[order] for column in columns))
+    return Sketches(*(column[order] for column in columns))
 
 
-def _pairs(steps: Played, rows: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+def _pairs(steps: Sketches, rows: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """``[pair, 2]``, of ``rows`` that look alike and were paid differently. No episode recurs."""
     paid, counts = np.unique(steps.reward[rows], return_counts=True)
     unusual = rng.permutation(rows[steps.reward[rows] != paid[counts.argmax()]])[:_UNUSUAL]
@@ -90,7 +90,7 @@ def _pairs(steps: Played, rows: np.ndarray, rng: np.random.Generator) -> np.ndar
     return np.array(pairs)
 
 
-def _pasts(steps: Played, pairs: np.ndarray) -> Iterator[np.ndarray]:
+def _pasts(steps: Sketches, pairs: np.ndarray) -> Iterator[np.ndarray]:
     """What might be remembered: the first observation, the mean of all so far, or a recent one."""
     layers, totals = steps.layer[pairs], steps.seen.cumsum(axis=0, dtype=float) - steps.seen
     yield steps.seen[pairs - layers]
@@ -105,7 +105,7 @@ def _held_out_error(inputs: np.ndarray, targets: np.ndarray) -> float:
     return float(np.mean((inverse @ targets / inverse.diagonal()) ** 2))
 
 
-def _past_tells(steps: Played, pairs: np.ndarray) -> bool:
+def _past_tells(steps: Sketches, pairs: np.ndarray) -> bool:
     def difference(both: np.ndarray) -> np.ndarray:
         return (both[:, 0] - both[:, 1]).astype(float)
 
@@ -116,7 +116,7 @@ def _past_tells(steps: Played, pairs: np.ndarray) -> bool:
     return min(errors) < _LEFT * without and without > _LEFT
 
 
-def needs_memory(steps: Played, rng: np.random.Generator) -> bool:
+def needs_memory(steps: Sketches, rng: np.random.Generator) -> bool:
     """It can see only rewards that random actions earn."""
     for action in np.unique(steps.action)[:_ACTIONS]:
         rows = np.flatnonzero((steps.action == action) & (steps.layer > 0))
