@@ -37,7 +37,7 @@ class DeepSettings(PartSettings, Settings):
         "q-learning", "`none` ignores rewards and gives covers", choices=("q-learning", "none")
     )
     objective: str = setting(
-        "none",
+        "multistep",
         "What trains the codes of the bonus, or module:Class",
         choices=OBJECTIVES,
         importable=True,
