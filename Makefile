@@ -129,7 +129,7 @@ publish: $(VENV) ## Redraw the README's figure from analysis/results
 	$(BIN)/python analysis/make_figures.py
 
 benchmark: $(VENV) ## Measure speed, as ratios; use a quiet machine
-	for name in kernels scaling parallel driver cluster report baselines rounds gpu; do $(BIN)/python benchmarks/$$name.py || exit; done
+	for name in kernels scaling parallel driver cluster report baselines rounds deep gpu; do $(BIN)/python benchmarks/$$name.py || exit; done
 
 lock: $(VENV) ## Write the versions in .venv to requirements.lock and requirements-dev.lock
 	$(BIN)/python .ci/lock.py

@@ -25,7 +25,7 @@ TRIALS = gpu.TRIALS | {
     "musik-online cnn": PICTURES | {"algorithms": "musik-online", "set": {"encoder": "cnn"}},
     "musik-deep vectors": {"algorithms": "musik-deep", "horizons": 10, "episodes": 200},
     "musik-deep pictures": DEEP,
-    "musik-deep multistep": DEEP | {"set": {"objective": "multistep"}},
+    "musik-deep, no objective": DEEP | {"set": {"objective": "none"}},
 }
 TRIALS |= {
     name: PICTURES | {"algorithms": name, "set": {"n_steps": 256} if "ppo" in name else {}}

@@ -48,7 +48,7 @@ LEARNERS = {
         "musik-online pooled": {"encoder": "pooled", "objective": "contrastive"},
         "musik-online mlp": {"encoder": "mlp", "objective": "reconstruction"},
         "musik-deep": {"batch_size": 16},
-        "musik-deep multistep": {"batch_size": 16, "objective": "multistep"},
+        "musik-deep none": {"batch_size": 16, "objective": "none"},
         "ppo": _ON_POLICY,
         "ppo-rnd": _ON_POLICY,
         "ppo-e3b": _ON_POLICY,

@@ -183,7 +183,7 @@ def test_training_that_diverges_fails_and_says_so(monkeypatch):
 
 def test_a_kill_and_a_lost_trainer_change_nothing(monkeypatch):
     monkeypatch.setattr(reporter, "_CHECKPOINT_DUTY", 1e9)
-    options = {"episodes": 8, "horizons": 8, "set": SMALL | {"objective": "multistep"}}
+    options = {"episodes": 8, "horizons": 8, "set": SMALL}
     expected = Unreliable("whole").play("musik-deep", **options)
     with pytest.raises(Killed):
         Unreliable("out", killed_at=3).play("musik-deep", **options)
