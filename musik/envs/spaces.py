@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from musik.errors import InputError
 from musik.records import record
 
 MAX_JOINT_SYMBOLS = 1024
+_WIDEST_BOUNDS = 2**16  # Those of 16-bit pixels. Wider ones only stand for no bound at all.
 _STEPS_KEPT = 4096  # Float32 must resolve a coordinate's spread into at least this many steps.
 
 
@@ -34,6 +35,8 @@ class Spaces:
         origin, unit: Where float32 would lose differences, a row is (x − origin) / unit.
         action_parts: Empty for a lone Discrete of int64.
         mask: Where the environment says which actions it allows, if it does.
+        bounds: The least and the most that a lone Box of two or more axes declares, unless it is
+            unbounded or of 8-bit pixels.
     """
 
     actions: int
@@ -47,6 +50,7 @@ class Spaces:
     unit: tuple[float, ...] = ()
     action_parts: tuple[Part, ...] = ()
     mask: Mask | None = None
+    bounds: tuple[float, ...] = field(default=(), compare=False)
 
     @classmethod
     def of(cls, observations: Space, actions: Space, mask: Mask | None = None) -> "Spaces":
@@ -65,6 +69,9 @@ class Spaces:
             return replace(plain, symbols=parts[0].sizes[0], first_symbol=parts[0].starts[0])
         if isinstance(observations, Box):
             whole = np.dtype(parts[0].dtype).kind != "f" and parts[0].scale == 1
+            low, high = float(observations.low.min()), float(observations.high.max())
+            if len(parts[0].shape) > 1 and parts[0].scale == 1 and 0 < high - low <= _WIDEST_BOUNDS:
+                plain = replace(plain, bounds=(low, high))
             return replace(plain, shape=parts[0].shape, scale=parts[0].scale, parts=parts * whole)
         joint = math.prod(size for part in parts for size in part.sizes)
         if all(part.sizes for part in parts) and joint <= MAX_JOINT_SYMBOLS:

@@ -85,6 +85,24 @@ def test_a_saved_or_sent_encoder_gives_the_same_codes(name):
         np.testing.assert_array_equal(copy(seen), codes)
 
 
+@pytest.mark.parametrize(
+    ("low", "high", "dtype"),
+    [(0, 255, "f"), (-1, 1, "f"), (0, 1, "d"), (0, 4095, "uint16"), (0, 10, "uint8")],
+)
+def test_a_picture_of_any_type_is_brought_from_its_bounds_to_0_and_1(low, high, dtype):
+    inputs = InputForm(Spaces.of(Box(low, high, (20, 24, 3), dtype), Discrete(2)))
+    pictures = np.array([low, high], dtype)[:, None, None, None] * np.ones((20, 24, 3), dtype)
+    given = inputs.arranged(inputs(inputs.spaces.encode(pictures)))
+    assert (given.dtype, given.shape) == (np.float32, (2, 3, 20, 24))
+    assert (given[0] == 0).all() and (given[1] == 1).all()
+
+
+@pytest.mark.parametrize("high", [np.inf, np.finfo("f").max])
+def test_a_picture_without_bounds_keeps_its_values(high):
+    inputs = InputForm(Spaces.of(Box(-high, high, (20, 24, 3)), Discrete(2)))
+    assert (inputs.arranged(np.full((1, 1440), 7, "f")) == 7).all()
+
+
 def test_a_run_stops_at_the_end_of_its_episode():
     seen = np.arange(5, dtype=np.float32)[:, None]
     ended, following = np.array([False, True, False]), np.array([1, 3, 4])

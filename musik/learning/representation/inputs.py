@@ -60,6 +60,11 @@ class InputForm:
         if self.spaces.symbols:
             parts = zip(np.unravel_index(kept, self._sizes), self._sizes, strict=True)
             return np.hstack([vectors(part, size) for part, size in parts])
+        if self.picture and self.spaces.bounds:
+            low, high = self.spaces.bounds
+            if self.spaces.origin:
+                kept = kept * np.array(self.spaces.unit) + self.spaces.origin
+            kept = ((kept - low) / (high - low)).clip(0, 1).astype(np.float32, copy=False)
         if self._channels_last:
             kept = kept.reshape(len(kept), *self.spaces.shape).transpose(0, 3, 1, 2)
         return self.rows(kept.copy()).reshape(len(kept), *self.shape)
