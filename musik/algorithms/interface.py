@@ -217,7 +217,7 @@ class Outcome:
         graph: The moves between learned states, for the report: rows of layer, state, action, next
             state and count. Without it, they are tallied from ``transitions`` and ``decoders``.
         best_possible: The largest return that its data leave room for, to explain a missed target.
-        doubt: Why a missed target may be in reach even so.
+        caveat: Why a missed target may be in reach even so.
         notes: What it chose by itself, for the user to be told.
     """
 
@@ -228,7 +228,7 @@ class Outcome:
     diagnosis: str | None = None
     graph: np.ndarray | None = None
     best_possible: float | None = None
-    doubt: str | None = None
+    caveat: str | None = None
     notes: tuple[str, ...] = ()
 
 

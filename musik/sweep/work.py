@@ -57,7 +57,7 @@ def _diagnosis(trial: Trial, outcome: Outcome, optimum: float | None, missed: bo
     if target is not None and optimum is not None and target > optimum:
         most = format_return(optimum)
         return f"the target is out of reach: no policy's expected return is above {most}"
-    if found := outcome.diagnosis or outcome.doubt:
+    if found := outcome.diagnosis or outcome.caveat:
         return found
     if target is not None and optimum is None and target > best:
         return (

@@ -167,7 +167,7 @@ def test_a_failure_says_why(horizon, episodes, options, words):
     [([2, 2, 1, 1], 3), ([1, 1, 0.1, 0], 3), ([2, 1, 2, 2], None), ([1, 1, 1, 1], None)],
 )
 def test_a_cover_is_lost_only_for_good(breadths, layer):
-    signs = {"crowded": False, "recurring": False, "rewarded": True, "blurred": 0.0}
+    signs = {"overfull": False, "recurring": False, "rewarded": True, "blurred": 0.0}
     model = LayerModel(*[None] * 8, loss=0.0, **signs)
     findings = [Finding(None, False, 30, breadth, model) for breadth in [*breadths, 0]]
     said = diagnose(findings, 5, 3, planned=True)

@@ -14,7 +14,7 @@ from musik.learning.states.assignment import Candidates, recognised, smooth
 from musik.learning.states.clustering import noise_reach
 from musik.learning.states.kinematics import Kinematics
 from musik.learning.states.markov import lumped, past_matters
-from musik.learning.states.merging import merge
+from musik.learning.states.merging import duplicates, merge
 from musik.learning.states.projection import Ridge
 from musik.learning.states.steps import Steps, numbered
 
@@ -73,7 +73,7 @@ def agreement(found, true):
 
 def evidence(steps, side):
     rows, ways = np.arange(len(steps)), Kinematics(steps.relabelled(0 * steps.state), HORIZON)
-    return ways.evidence(rows, side, ways.tables(rows))
+    return ways.weigh(rows, side, ways.tables(rows))
 
 
 def test_inverse_kinematics_parts_states_whose_ways_in_are_equally_common():
@@ -139,11 +139,10 @@ def test_states_that_were_split_along_a_distractor_are_merged_again():
 def test_states_with_the_same_ways_in_stay_apart_if_they_lead_on_differently():
     steps = walk(corridor(2), 100)
     cue = np.random.default_rng(2).integers(2, size=len(steps))
-    codes = (10 * cue[:, None] + noise(steps, 1)).astype(np.float32)
     steps = steps.relabelled(cue)
-    assert set(merge(steps, codes, HORIZON)) == {0}
+    assert set(merge(cue, *duplicates(steps, HORIZON), 2)[0](cue)) == {0}
     steps.reward[:] = steps.action == cue
-    assert set(merge(steps, codes, HORIZON)) == {0, 1}
+    assert set(merge(cue, *duplicates(steps, HORIZON), 2)[0](cue)) == {0, 1}
 
 
 def test_labels_that_could_only_be_learned_by_heart_are_not_recognised():

@@ -28,11 +28,11 @@ class Finding(NamedTuple):
 
 
 def _too_few_states(findings: Sequence[Finding], states: int) -> str | None:
-    crowded = [t for t, finding in enumerate(findings) if finding.model.crowded]
-    if not crowded:
+    overfull = [t for t, finding in enumerate(findings) if finding.model.overfull]
+    if not overfull:
         return None
-    seen = f"Too few states: the step to layer {crowded[0] + 1} shows more than {states}"
-    if any(findings[t].model.recurring for t in crowded):
+    seen = f"Too few states: the step to layer {overfull[0] + 1} shows more than {states}"
+    if any(findings[t].model.recurring for t in overfull):
         return f"{seen}, and observations recur exactly. Raise --states or, {_ONLINE}"
     return f"{seen}. Raise --states, which is only an upper bound"
 
@@ -89,8 +89,8 @@ def diagnose(findings: Sequence[Finding], horizon: int, states: int, planned: bo
     """
     covering = findings[: horizon - 1]  # What follows the last action needs no cover.
     last = [finding for finding in findings[horizon - 1 :] if finding.lack == Lack.TRIES]
-    crowded, lost = _too_few_states(covering, states), _lost_cover(covering)
-    cause = crowded or _open_lack([*covering, *last], horizon) or _overlap(findings)
+    overfull, lost = _too_few_states(covering, states), _lost_cover(covering)
+    cause = overfull or _open_lack([*covering, *last], horizon) or _overlap(findings)
     if lost and not cause:
         cause = (
             "Raise --episodes, or try --algorithm musik if the best way to a state need not pass "

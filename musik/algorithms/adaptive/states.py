@@ -37,7 +37,7 @@ class Prior(NamedTuple):
     trusted: bool
 
 
-@record("layer-model")
+@record("layer-fit")
 @dataclass(frozen=True, eq=False)
 class LayerModel:
     """What is known of layer t. The last outcome of a table is the end of the episode.
@@ -50,7 +50,7 @@ class LayerModel:
         support: The evidence that actions move these states, in nats.
         projected: The shared projection fits layer t+1.
         split: The objective found states that could not be read as clusters.
-        crowded: There are more states than a decoder may have.
+        overfull: There are more states than a decoder may have.
         recurring: Observations recur exactly.
         rewarded: Some reward was not zero.
         blurred: The part of the steps that lie too near a boundary to be counted.
@@ -65,7 +65,7 @@ class LayerModel:
     support: float
     projected: bool
     split: bool
-    crowded: bool
+    overfull: bool
     recurring: bool
     rewarded: bool
     blurred: float
@@ -162,7 +162,7 @@ def fit_layer(
         support=found.support,
         projected=along[1] is not None,
         split=found.split,
-        crowded=found.crowded or (unexplained and _overflows(sides, context)),
+        overfull=found.overfull or (unexplained and _overflows(sides, context)),
         recurring=recurring,
         rewarded=bool(own.reward.any()),
         blurred=float(1 - moves.sum() / len(here)) if len(here) else 0.0,

@@ -12,7 +12,7 @@ import numpy as np
 from musik.envs.spaces import Spaces
 from musik.learning.representation.features import Features
 from musik.learning.representation.frozen import FrozenEncoder
-from musik.learning.states.clustering import CHUNK, leader_clusters, squared_distances
+from musik.learning.states.clustering import CHUNK, new_clusters, squared_distances
 from musik.learning.states.projection import Standardiser
 from musik.records import record
 
@@ -123,7 +123,7 @@ class NearestCentre:
         """The entries that ``views`` call for, and their states once those have been added."""
         states = self._nearest(codes := self.codes(views))
         room = (self.limit - len(self.entries)) * self.clustered
-        new, founded = leader_clusters(codes[states == 0], self.reach, room)
+        new, founded = new_clusters(codes[states == 0], self.reach, room)
         states[states == 0] = np.where(founded < 0, 0, self.size + founded)
         return new, states
 

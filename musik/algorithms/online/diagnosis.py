@@ -146,7 +146,7 @@ def _remedy(finder: StateFinder) -> str:
     return f"Try more --episodes, or {other}"
 
 
-def doubt(steps: Steps, model: Model, signs: Signs, finder: StateFinder) -> str | None:
+def caveat(steps: Steps, model: Model, signs: Signs, finder: StateFinder) -> str | None:
     """Why a better return than the model allows may yet be possible."""
     if finder.last and not finder.last.decoder.clustered and finder.predicts_badly(steps):
         return (

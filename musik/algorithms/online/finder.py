@@ -127,14 +127,16 @@ class StateFinder:
         self._observations += data if self.inputs else Data()
         room = self._settings.kept_gib * 2**30 / len(steps)
         full = self.codes[-1][0].nbytes >= room
-        crowded = bool(self.inputs and 2 * self.inputs.row_bytes >= room)  # A fit copies them.
+        last_training = bool(
+            self.inputs and 2 * self.inputs.row_bytes >= room
+        )  # A fit copies them.
         final, fitted = full or not self._lab.remaining, len(self.last.states) if self.last else 0
-        if not (final or crowded or len(steps) >= (1 + self._growth) * fitted):
+        if not (final or last_training or len(steps) >= (1 + self._growth) * fitted):
             return None
 
         # A new network takes over, but from the fixed features only if it predicts no worse.
         rivals: list[tuple[np.ndarray, FrozenEncoder | None]] = []
-        if names := self._due(steps, final or crowded):
+        if names := self._due(steps, final or last_training):
             new = self._train(round_, steps, names)
             rivals.append((new.codes, new.trained.encoder))
         if not (rivals and (self.encoder or self._settings.names_network)):
@@ -146,7 +148,7 @@ class StateFinder:
         ]
         best = int(np.argmax([fit.foresight for fit in fits]))
         self.last, self.codes = fits[best], None if full else [rivals[best][0]]
-        if final or crowded or not self._networks:
+        if final or last_training or not self._networks:
             self.inputs, self._observations = None, Data()
 
         # Between fits, clusters are added as they are met, but no state is split.

@@ -129,7 +129,7 @@ def musik_online(lab: Lab, settings: OnlineSettings) -> Outcome:
     if settings.planner == "dp":
         outcome.policy = _as_cover(acting, planners.final(model, finder.misread))
         outcome.best_possible = diagnosis.best_possible(model, seed)
-        outcome.doubt = diagnosis.doubt(steps, model, signs, finder)
+        outcome.caveat = diagnosis.caveat(steps, model, signs, finder)
     else:
         outcome.covers = Homing(acting, known, spaces.actions, horizon, settings.pool).covers()
     return outcome

@@ -9,9 +9,9 @@ from musik.learning.batch import Context
 from musik.learning.representation.frozen import FrozenEncoder
 from musik.learning.states import clustering
 from musik.learning.states.assignment import Candidates, Spread, recognised, smooth
-from musik.learning.states.clustering import leader_clusters
+from musik.learning.states.clustering import new_clusters
 from musik.learning.states.kinematics import Kinematics, foresight
-from musik.learning.states.merging import merge
+from musik.learning.states.merging import duplicates, merge
 from musik.learning.states.projection import Discriminant, Ridge, standardiser
 from musik.learning.states.splitting import Splitter
 from musik.learning.states.steps import STOP, Steps, combine, commonest, groups, numbered
@@ -25,6 +25,7 @@ _FINAL_SAMPLE = 4  # The last fit takes this many times as much, since its error
 _PASSES, _TENTATIVE_PASSES = 4, 2
 # In nats. A false tentative split costs a few episodes, but one of the final fit stays.
 _TENTATIVE_MARGIN, _FINAL_MARGIN = 1.0, 4.0
+_MERGE_MARGIN = 2.0  # Nats by which one state must be likelier than two.
 _RETEST_GROWTH = 0.2  # A state is searched for a split about once each time it grows by this much.
 # The least chance of some move into a tentative state. One try of one is enough, or two of three.
 _STEERABLE = 0.45
@@ -145,7 +146,7 @@ class _StateSearch:
             labels = smooth(steps, near.states, scores, self.horizon)
         far = np.flatnonzero(near.distances[:, 0] > spread.reach)
         room = (self.settings.max_states - len(centres)) * self.clustered
-        new, founded = leader_clusters(codes[far], spread.reach, room)
+        new, founded = new_clusters(codes[far], spread.reach, room)
         labels[far[founded >= 0]] = len(centres) + founded[founded >= 0]
         return labels, new
 
@@ -162,7 +163,10 @@ class _StateSearch:
             steps = replace(self.steps, state=numbers[labels])
             assigned = self.assign(steps, fit.codes, fit.centres, spread)[0]
             steps = steps.relabelled(numbered(assigned))
-            whole = numbered(merge(steps, fit.codes, self.horizon))
+            # Smoothing chose its states to fit the moves, so only the codes' own are evidence.
+            read = Candidates.of(fit.codes, fit.centres).states[:, 0]
+            pairs, evidence = duplicates(steps.relabelled(read), self.horizon)
+            whole = numbered(merge(read, pairs, evidence, _MERGE_MARGIN)[0](assigned))
             along_axes = fit.codes * fit.explained**0.5
             splitter = Splitter(self.ridge, along_axes, self.settings.max_states)
             labels, refused = splitter.split(whole, self._ways(whole), due, self.settings.margin)

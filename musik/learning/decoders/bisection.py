@@ -1,13 +1,11 @@
 """Proposing a split in closed form: a direction that predicts answers, and a gap along it."""
 
-from collections.abc import Sequence
-
 import numpy as np
 from scipy.special import expit
 
 from musik.learning.decoders import ridge
 from musik.learning.decoders.clusters import SPHERED
-from musik.learning.states.evidence import Question, strongest
+from musik.learning.states.evidence import Evidence
 
 _LEAST_SIGMAS = 3.0  # Of a direction's correlation with the answers. A weaker one is not followed.
 _CUTS = (0.5, 0.25, 0.75, 0.1, 0.9)  # Quantiles along it, from which EM starts in turn.
@@ -52,7 +50,7 @@ def bisect(
     rows: np.ndarray,
     states: np.ndarray,
     own: np.ndarray,
-    questions: Sequence[Question],
+    evidence: Evidence,
     margin: float,
 ) -> tuple[np.ndarray | None, bool]:
     """A part of the rows ``own``, if they hold two states; or else whether two may overlap.
@@ -60,7 +58,7 @@ def bisect(
     The cut is along the direction that best predicts an answer (canonical correlation analysis).
     Under inverse kinematics, whatever no action moves predicts none, and drops out.
     """
-    tables = [question.where(own).table() for question in questions]
+    tables = evidence.tables(places := np.flatnonzero(own))
     fit, overlapping = None, False
     for _, cell, stratum in tables:
         contrasts = ridge.centred(ridge.indicators(cell), stratum[cell])
@@ -72,7 +70,7 @@ def bisect(
         scores, sigmas = _direction(fit, own, contrasts)
         for cut in np.quantile(scores, _CUTS) if sigmas > _LEAST_SIGMAS else ():
             upper, gap = _sharpened(fit, own, scores > cut)
-            if gap > least_gap and strongest(tables, ~upper) > margin:
+            if gap > least_gap and evidence.weigh(places, ~upper, tables) > margin:
                 return upper, False
-            overlapping |= strongest(tables, scores <= cut) > margin
+            overlapping |= evidence.weigh(places, scores <= cut, tables) > margin
     return None, overlapping

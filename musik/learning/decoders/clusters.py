@@ -9,6 +9,7 @@ import numpy as np
 from musik.learning.batch import Context, tally
 from musik.learning.decoders import ridge
 from musik.learning.decoders.forms import Linear
+from musik.learning.states.clustering import farthest_first
 
 
 class Separation(NamedTuple):
@@ -134,19 +135,6 @@ def k_means(rows: np.ndarray, size: int, apart: Separation, rng: np.random.Gener
     return Partition(rows, labels, apart).settled()
 
 
-def _farthest_first(rows: np.ndarray, size: int, apart: Separation) -> Partition:
-    """Gives a cluster of one or two rows a centre, which k-means seldom does."""
-    norms = np.einsum("ij,ij->i", rows, rows)
-    nearest, labels, seed = np.full(len(rows), np.inf), np.zeros(len(rows), np.int64), 0
-    for cluster in range(size):
-        distances = norms + norms[seed] - 2 * rows @ rows[seed]
-        labels[distances < nearest] = cluster
-        nearest = np.minimum(nearest, distances)
-        if nearest[seed := int(nearest.argmax())] < apart.floor * apart.gap**2:
-            break
-    return Partition(rows, labels, apart).settled()
-
-
 def _whole(partition: Partition) -> bool:
     """Whether the gaps between clusters dwarf the spread within them, so that none hides more."""
     if len(partition.counts) == 1:
@@ -165,13 +153,14 @@ def cluster(rows: np.ndarray, context: Context, apart: Separation) -> Clusters |
         return None
     rows = rows[ridge.sample(len(rows), 0, context.rng)]
     middle, size = rows.mean(axis=0), min(context.states + _SPARE, (len(rows) + 1) // 2)
-    starts = [_farthest_first(rows - middle, size, apart)]
+    labels = farthest_first(rows - middle, apart.floor * apart.gap**2, size)[0]
+    starts = [Partition(rows - middle, labels, apart).settled()]
     if len(rows) > _FEW_ROWS:
         starts.append(k_means(rows - middle, size, apart, context.rng))
     best = min((start.mergers()[-1] for start in starts), key=lambda end: end.errors.sum())
-    crowded = np.count_nonzero(best.counts > max(1, _STRAY * len(rows))) > context.states
+    overfull = np.count_nonzero(best.counts > max(1, _STRAY * len(rows))) > context.states
     misfit = best.noise > _MISFIT * apart.floor * rows.shape[1] if apart.floor else not _whole(best)
-    if crowded or misfit:
+    if overfull or misfit:
         return None
     kept, decoder = np.sort(np.argsort(-best.counts)[: context.states]), best.decoder()
     weights = decoder.weights[:, kept]

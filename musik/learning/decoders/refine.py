@@ -18,7 +18,8 @@ from musik.learning.decoders.clusters import recluster, refines
 from musik.learning.decoders.forms import Constant, Merged
 from musik.learning.decoders.objective import Choice, Decoded, Objective, Side
 from musik.learning.settings import SearchSettings
-from musik.learning.states.evidence import Question, strongest
+from musik.learning.states.evidence import Evidence, Question
+from musik.learning.states.merging import merge
 
 # Tries of each action. With fewer than the first, no split can reach the usual margin. With fewer
 # than the second, two states that differ only in an unlikely outcome would look the same.
@@ -32,20 +33,25 @@ class Refined(NamedTuple):
         support: The evidence that the last side has more than one state, in nats.
         split: Some state was split.
         overlapping: Some state holds two that differ in their answers, but have no gap between.
-        crowded: States that differ were merged, because a decoder may have no more.
+        overfull: States that differ were merged, because a decoder may have no more.
     """
 
     choice: Choice
     support: float = np.inf
     split: bool = False
     overlapping: bool = False
-    crowded: bool = False
+    overfull: bool = False
 
 
 def support(decoded: Decoded, questions: Sequence[Question]) -> float:
     """The evidence that the rows are not all in one state."""
-    tables, states = [question.table() for question in questions], decoded.states
-    return max((strongest(tables, states == state) for state in np.unique(states)), default=0.0)
+    evidence, rows = Evidence(questions), np.arange(len(states := decoded.states))
+    tables = evidence.tables(rows)
+    return max((evidence.weigh(rows, states == s, tables) for s in np.unique(states)), default=0.0)
+
+
+def _pairs(states: np.ndarray) -> list[tuple[int, int]]:
+    return list(itertools.combinations(states.tolist(), 2))
 
 
 class _Refiner(NamedTuple):
@@ -64,12 +70,12 @@ class _Refiner(NamedTuple):
         live, width = np.flatnonzero(~side.ended), context.spaces.width
         chosen = live[ridge.sample(len(live), width, context.rng)]
         rows, states = vectors(side.observations[chosen], width), decoded.states[chosen]
-        questions = [question.where(chosen) for question in questions]
+        evidence = Evidence([question.where(chosen) for question in questions])
         waiting, size, overlapping = np.unique(states).tolist(), decoded.decoder.size, False
         while waiting and size < 2 * context.states:  # Twice too many may do: merging comes next.
             own = states == (state := waiting.pop(0))
             if own.sum() >= _TRIES_TO_SPLIT * context.spaces.actions:
-                upper, unclear = bisect(rows, states, own, questions, settings.margin)
+                upper, unclear = bisect(rows, states, own, evidence, settings.margin)
                 overlapping |= unclear
                 if upper is not None:
                     states[np.flatnonzero(own)[upper]] = size
@@ -85,29 +91,15 @@ class _Refiner(NamedTuple):
         Also whether one with the margin in its favour had to go. The weakest goes first.
         """
         side, questions, context, settings = self
-        groups, crowded = np.arange(decoded.decoder.size), False
-        sizes = np.bincount(decoded.states, minlength=len(groups) + 1)
-        tables, labels = [question.table() for question in questions], decoded.states.copy()
-        known: dict[tuple[int, int], float] = {}
-        while True:
-            states = np.unique(groups).tolist()
-            if not (excess := len(states) > context.states):
-                states = [s for s in states if sizes[s] >= _TRIES_TO_MERGE * context.spaces.actions]
-            pairs = list(itertools.combinations(states, 2))
-            for one, other in set(pairs) - set(known):
-                among = (labels == one) | (labels == other)
-                known[one, other] = strongest(tables, labels == one, among)
-            if not pairs or (
-                known[weakest := min(pairs, key=known.__getitem__)] > 0 and not excess
-            ):
-                break
-            kept, gone = weakest
-            groups[groups == gone], crowded = kept, crowded or known[weakest] > settings.margin
-            sizes[kept] += sizes[gone]
-            labels[labels == gone] = kept
-            known = {pair: value for pair, value in known.items() if kept not in pair}
+        states, evidence = np.arange(decoded.decoder.size), Evidence(questions)
+        excess = len(states) - context.states
+        forced, lost = merge(decoded.states, _pairs(states), evidence, -np.inf, excess)
+        tries = np.bincount(labels := forced(decoded.states)) / context.spaces.actions
+        tried = np.intersect1d(states, np.flatnonzero(tries >= _TRIES_TO_MERGE))
+        groups = merge(labels, _pairs(tried), evidence, 0)[0](forced(states))
+        overfull = lost > settings.margin
         merged = Merged(decoded.decoder, np.unique(groups, return_inverse=True)[1])
-        return Decoded.on(side, merged) if merged.size < len(groups) else decoded, crowded
+        return Decoded.on(side, merged) if merged.size < len(groups) else decoded, overfull
 
     def best_start(self, decoded: Decoded) -> Decoded:
         """States that the evidence does not support may be distractors, which only divide the rows.
@@ -139,7 +131,7 @@ def refine(
 
     x′ goes first, since an outcome is what tells two states of x apart.
     """
-    choice, split, crowded = list(start), False, False
+    choice, split, overfull = list(start), False, False
     for _ in range(2):
         before, overlapping = tuple(choice), False
         for number, side in reversed(list(enumerate(sides))):
@@ -149,8 +141,8 @@ def refine(
             choice[number], full = finer, False
             if objective.merges or finer.decoder.size > context.states:
                 choice[number], full = refiner.merge(finer)
-            overlapping, crowded = overlapping or unclear, crowded or full
+            overlapping, overfull = overlapping or unclear, overfull or full
         if all(map(operator.is_, before, choice)):
             break
     proof = support(choice[-1], objective.questions(tuple(choice), len(sides) - 1))
-    return Refined(tuple(choice), proof, split, overlapping, crowded)
+    return Refined(tuple(choice), proof, split, overlapping, overfull)

@@ -4,6 +4,7 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
+from musik.learning.states.projection import indicators
 from musik.learning.states.steps import Steps, groups
 
 CHUNK = 4096  # Rows whose distances are taken at a time, to bound memory.
@@ -23,21 +24,29 @@ def squared_distances(rows: np.ndarray, others: np.ndarray) -> np.ndarray:
     return np.maximum(distances, 0, out=distances)
 
 
-def leader_clusters(rows: np.ndarray, reach: float, most: int) -> tuple[np.ndarray, np.ndarray]:
-    """The first row left takes all rows within a squared distance of ``reach``, and so on.
+def farthest_first(rows: np.ndarray, reach: float, most: int) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's cluster, and its squared distance from the row that leads that (Gonzalez, 1985).
 
-    Gives at most ``most`` centres, and each row's cluster, or −1 where there was no room for it.
+    The first row leads a cluster, and then the farthest from any leader does, until all are within
+    ``reach`` or there are ``most``. So a state that was seen once gets a cluster too.
     """
-    centres: list[np.ndarray] = []
-    labels, left = np.full(len(rows), -1), np.arange(len(rows))
-    lengths = np.einsum("ij,ij->i", rows, rows)
-    while len(left) and len(centres) < most:
-        near = lengths[left] - 2 * (rows[left] @ rows[left[0]]) + lengths[left[0]] <= reach
-        near[0] = True
-        labels[left[near]] = len(centres)
-        centres.append(rows[left[near]].mean(axis=0))
-        left = left[~near]
-    return np.array(centres, np.float32).reshape(len(centres), rows.shape[1]), labels
+    norms = np.einsum("ij,ij->i", rows, rows)
+    nearest, labels, leader = np.full(len(rows), np.inf), np.zeros(len(rows), np.int64), 0
+    for cluster in range(min(most, len(rows))):
+        distances = norms + norms[leader] - 2 * rows @ rows[leader]
+        labels[distances < nearest] = cluster
+        nearest = np.minimum(nearest, distances)
+        if nearest[leader := int(nearest.argmax())] < reach:
+            break
+    return labels, nearest
+
+
+def new_clusters(rows: np.ndarray, reach: float, most: int) -> tuple[np.ndarray, np.ndarray]:
+    """At ``most`` that many centres, and each row's cluster, or −1 where there was no room."""
+    labels, distances = farthest_first(rows, reach, most)
+    labels[~(near := distances < reach)] = -1
+    members = indicators(labels[near], labels.max(initial=-1) + 1)
+    return members @ rows[near] / members.sum(axis=1)[:, None], labels
 
 
 def noise_reach(rows: np.ndarray, steps: Steps) -> float | None:
@@ -74,7 +83,7 @@ def separate(labels: np.ndarray, rows: np.ndarray, reach: float, most: int) -> n
         # The most central row leads first, since it has the least noise.
         central = squared_distances(rows[members], rows[members].mean(axis=0, keepdims=True))
         members = members[central[:, 0].argsort(kind="stable")]
-        centres, found = leader_clusters(rows[members], reach, 1 + max(most - size, 0))
+        found = farthest_first(rows[members], reach, 1 + max(most - size, 0))[0]
         labels[members[found > 0]] = size - 1 + found[found > 0]
-        size += len(centres) - 1
+        size += found.max()
     return labels

@@ -49,10 +49,9 @@ class Contingency(NamedTuple):
     cell: np.ndarray
     stratum: np.ndarray
 
-    def evidence(self, side: np.ndarray, among: np.ndarray | None = None) -> float:
-        """That a stratum's cells differ in how their rows, ``among`` some, fall on a ``side``."""
-        ones = np.bincount(self.cell, side[self.places])
-        sizes = np.bincount(self.cell, None if among is None else among[self.places])
+    def evidence(self, side: np.ndarray) -> float:
+        """That a stratum's cells differ in how many of their rows are on a ``side``."""
+        ones, sizes = np.bincount(self.cell, side[self.places]), np.bincount(self.cell)
         return log_bayes_factor(ones, sizes, self.stratum)
 
 
@@ -75,8 +74,16 @@ class Question(NamedTuple):
         return Contingency(places, cell, numbered(keys // span))
 
 
-def strongest(
-    tables: Sequence[Contingency], side: np.ndarray, among: np.ndarray | None = None
-) -> float:
-    """In nats, that the rows on a ``side`` differ from the others ``among`` some, in any answer."""
-    return max(table.evidence(side, among) for table in tables)
+class Evidence:
+    """Weighs whether two groups of rows are two states, by the most telling of ``questions``."""
+
+    def __init__(self, questions: Sequence[Question]) -> None:
+        self._questions = questions
+
+    def tables(self, rows: np.ndarray) -> list[Contingency]:
+        """Of the answers of ``rows``, one for each question."""
+        return [question.where(rows).table() for question in self._questions]
+
+    def weigh(self, rows: np.ndarray, side: np.ndarray, tables: list[Contingency]) -> float:
+        """In nats, that the ``rows`` on each ``side`` are two states. Negative if they are one."""
+        return max(table.evidence(side) for table in tables)

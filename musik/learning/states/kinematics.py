@@ -6,7 +6,7 @@ A way in is the state and action before. A way out is the action's reward and th
 
 import numpy as np
 
-from musik.learning.states.evidence import Contingency, Question, levels
+from musik.learning.states.evidence import Contingency, Evidence, Question, levels
 from musik.learning.states.steps import STOP, Steps, combine, numbered
 
 _REWARD_BINS = 4  # For rewards that take many values. More would leave rare moves too few in each.
@@ -41,7 +41,7 @@ def _strongest(*evidence: float) -> float:
     return max((each for each in evidence if each), default=0.0)
 
 
-class Kinematics:
+class Kinematics(Evidence):
     """The ways in and out of each of ``steps``, which run an episode after another."""
 
     def __init__(self, steps: Steps, horizon: int) -> None:
@@ -55,17 +55,19 @@ class Kinematics:
             (combine(steps.action, last), way_out, always),
             (combine(steps.action, steps.layer), way_out, always),
         ]
-        self._questions = []
+        super().__init__([Question(stratum, way) for stratum, way, _ in asked])
+        self._counted = []
         for stratum, way, applies in asked:
             # An episode's steps share their distractors, so it gives an answer once in a state.
             first = _firsts(
                 steps.episode, steps.state, numbered(combine(stratum, (way + 1) * applies))
             )
-            self._questions.append((Question(stratum, way), applies & first))
+            self._counted.append(applies & first)
 
     def tables(self, rows: np.ndarray) -> list[Contingency]:
         """Of the ways in and then the ways out, each over all layers and then layer by layer."""
-        return [question.where(rows).table(counted[rows]) for question, counted in self._questions]
+        asked = zip(self._questions, self._counted, strict=True)
+        return [question.where(rows).table(counted[rows]) for question, counted in asked]
 
     def _inverse(self, rows: np.ndarray, side: np.ndarray) -> float:
         """Inverse kinematics: among moves that began on one side, does the action tell the end?
@@ -80,7 +82,7 @@ class Kinematics:
             side
         )
 
-    def evidence(self, rows: np.ndarray, side: np.ndarray, tables: list[Contingency]) -> float:
+    def weigh(self, rows: np.ndarray, side: np.ndarray, tables: list[Contingency]) -> float:
         """In nats, that the ``rows`` on each ``side`` are two states. Negative if they are one."""
         ways_in, by_layer_in, ways_out, by_layer_out = (table.evidence(side) for table in tables)
         # Layer by layer, one episode answers many times, so that evidence is discounted.

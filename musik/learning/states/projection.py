@@ -1,4 +1,4 @@
-"""The encoder, in closed form: ridge regression from features to any labelling of the steps.
+"""The projection, in closed form: ridge regression from features to any labelling of the steps.
 
 Steps of one episode share their distractors, so a step is always judged by a fit that did not see
 the labels of its own episode.
@@ -15,7 +15,7 @@ from scipy.sparse import csr_array
 from musik.learning.representation.features import pseudorandom
 from musik.records import record
 
-_RIDGE = 0.3  # The penalty, in rows for each feature. From 0.1 to 1 works.
+_RIDGE = 0.3  # The penalty on standardised features, in rows for each feature.
 # A short vector is given random rectified units too, so that states need not be linearly separable.
 _UNITS, _SHORT = 256, 128
 _FAINT = 0.1  # No feature is scaled up as if it had under this share of the median variance.
@@ -91,19 +91,29 @@ class Ridge:
     def __init__(self, features: np.ndarray, episode: np.ndarray) -> None:
         self._mean, width = features.mean(axis=0), features.shape[1]
         features = features - self._mean
-        gram = (features.T @ features).astype(np.float64) + _RIDGE * width * np.eye(width)
+        gram = (features.T @ features).astype(np.float64)
+        gram.flat[:: width + 1] += _RIDGE * width
         root = linalg.lapack.dtrtri(linalg.cholesky(gram, lower=True), lower=True)[0]
         self._whiten = root.astype(np.float32)
         self.rows = linalg.blas.strmm(1, self._whiten, features.T, lower=True, overwrite_b=True).T
 
-        parts = np.split(self.rows, np.flatnonzero(np.diff(episode)) + 1)
-        blocks = [part @ part.T for part in parts]
-        self.own = _block_diagonal(blocks)
-        # The mean is fitted too, and would leak an episode's labels.
-        mean = (len(blocks) > 1) / len(features)
-        self._leave_out = _block_diagonal(
-            [np.linalg.inv(np.eye(len(b)) - b - mean) for b in blocks]
-        )
+        # Both matrices have a block for each episode, and those of one length are made together.
+        lengths = np.diff(np.flatnonzero(np.diff(episode, prepend=-1, append=-1)))
+        firsts, widths = lengths.cumsum() - lengths, lengths.repeat(lengths)
+        starts = np.append(0, widths.cumsum())
+        own, leave_out = np.empty((2, starts[-1]), np.float32)
+        mean = (len(lengths) > 1) / len(features)  # It is fitted too, and would leak the labels.
+        for length in np.unique(lengths):
+            first = firsts[lengths == length, None]
+            parts, places = (
+                self.rows[first + np.arange(length)],
+                starts[first] + np.arange(length**2),
+            )
+            blocks = parts @ parts.transpose(0, 2, 1)
+            own[places] = blocks.reshape(places.shape)
+            leave_out[places] = np.linalg.inv(np.eye(length) - blocks - mean).reshape(places.shape)
+        columns = np.arange(starts[-1]) + (firsts.repeat(lengths) - starts[:-1]).repeat(widths)
+        self.own, self._leave_out = (csr_array((x, columns, starts)) for x in (own, leave_out))
 
     def discriminant(self, labels: np.ndarray, held_out: bool) -> Discriminant:
         """The directions along which the states ``labels``, none of them empty, differ most.
@@ -127,13 +137,3 @@ class Ridge:
         return Discriminant(
             projection, codes, members @ codes / sizes, explained.astype(np.float32)
         )
-
-
-def _block_diagonal(blocks: list[np.ndarray]) -> csr_array:
-    """As SciPy's, which takes longer over many small blocks than all that is done with them."""
-    sizes = np.array([len(block) for block in blocks])
-    widths, firsts = sizes.repeat(sizes), (sizes.cumsum() - sizes).repeat(sizes)
-    starts = np.append(0, widths.cumsum())
-    columns = np.arange(starts[-1]) + (firsts - starts[:-1]).repeat(widths)
-    values = np.concatenate([block.ravel() for block in blocks], dtype=np.float32)
-    return csr_array((values, columns, starts), (len(widths), len(widths)))

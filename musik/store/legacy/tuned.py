@@ -1,7 +1,9 @@
-"""Fits of ``musik-comp``, ``musik`` and ``homer`` as checkpoints of formats 1 and 2 hold them."""
+"""Fits of ``musik-comp``, ``musik`` and ``homer`` as checkpoints of formats 1 to 3 hold them."""
 
 from dataclasses import dataclass, make_dataclass
+from typing import Any
 
+from musik.algorithms.adaptive.states import LayerModel
 from musik.learning.objectives.abstraction import Abstraction
 from musik.records import record
 
@@ -12,6 +14,14 @@ class StoredAbstraction(Abstraction):
     """With a field that nothing reads."""
 
     convincing: bool | None = None
+
+
+@record("layer-model")
+class StoredLayerModel:
+    """Opens as a :class:`LayerModel`, in which one field has another name."""
+
+    def __new__(cls, crowded: bool, **fields: Any) -> Any:
+        return LayerModel(overfull=crowded, **fields)
 
 
 # No trial resumes from one of these, so its fields need no types.
