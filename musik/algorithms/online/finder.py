@@ -17,7 +17,7 @@ from musik.records import record
 # The data grow by the first share between fits of the states while those find new ones. After a
 # fit that finds none, the share is multiplied by the second.
 _LEAST_GROWTH, _BACK_OFF = 0.04, 1.3
-# Of the data between two fits of a network: while the states are in doubt, and while they are not.
+# Growth of the data between two fits of a network: while it is finding states, and otherwise.
 _TRAINING_GROWTH, _IDLE_GROWTH = 1.4, 2.0
 _FOR_PICTURES = "cnn", "pooled"
 _STALLED = 1.7  # The search has stalled if the data grew this much with no new state.
@@ -161,9 +161,10 @@ class StateFinder:
         return self.last
 
     def _due(self, steps: Steps, last_chance: bool) -> list[str]:
-        """The networks to train now: often while the states are in doubt, and else seldom or never.
+        """The networks to train now. With ``auto``, that is none until the fixed features fail.
 
-        Once one is in use, the others get a new chance only if it has stopped finding states.
+        The one in use is trained more often while it is finding states. The other gets a new chance
+        only once that has stalled.
         """
         if not self.inputs:
             return []
@@ -171,15 +172,16 @@ class StateFinder:
         if not last:
             return list(self._networks) * self._settings.names_network
         grown = {name: len(steps) / self._trained_on.get(name, 1) for name in self._networks}
-        rested = [name for name in grown if grown[name] >= _IDLE_GROWTH]
-        ripe = [name for name in own if last_chance or grown[name] >= _TRAINING_GROWTH]
-        if not last.decoder.clustered and (ripe if own else rested and len(steps) >= _FEWEST_STEPS):
-            stalled = len(steps) >= _STALLED * self._found_on and self.predicts_badly(steps)
-            if stalled or last.parents.max() == 1 or (last.blurred > _BLURRED and not own):
-                return sorted({*ripe, *rested})
-            if last.blurred > _BLURRED:
-                return own
-        return [name for name in own if name in rested]
+        lumps_all, stale = last.parents.max() == 1, len(steps) >= _STALLED * self._found_on
+        unsure = not last.decoder.clustered and (lumps_all or last.blurred > _BLURRED)
+        wait = _TRAINING_GROWTH if unsure and not stale else _IDLE_GROWTH
+        due = [name for name in own if grown[name] >= wait or (last_chance and unsure)]
+        wait = _IDLE_GROWTH ** (2 if own and not lumps_all else 1)
+        others = [name for name in grown if name not in own and grown[name] >= wait]
+        if last.decoder.clustered or not others or len(steps) < _FEWEST_STEPS:
+            return due
+        failing = lumps_all or (unsure and not own) or (stale and self.predicts_badly(steps))
+        return due + others if failing else due
 
     def _train(self, round_: int, steps: Steps, names: list[str]) -> Encoded:
         """Of these networks, the one that does best on held-out steps.

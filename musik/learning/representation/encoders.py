@@ -1,6 +1,7 @@
 """The built-in encoders. Each is made as a user's is, from ``(observation_shape, width)``."""
 
 import math
+from contextlib import nullcontext
 
 import numpy as np
 import torch
@@ -55,6 +56,19 @@ def mlp(observation_shape: tuple[int, ...], width: int) -> nn.Module:
     )
 
 
+class Convolutions(nn.Sequential):
+    """From pictures to ``[n, place, channel]``. A fit may lower their ``precision``, for speed."""
+
+    precision = torch.float32
+
+    def forward(self, pictures: torch.Tensor) -> torch.Tensor:
+        lower = self.precision != torch.float32
+        with torch.autocast(pictures.device.type, self.precision) if lower else nullcontext():
+            # Channels go last, where a CPU convolves fastest.
+            maps = super().forward(pictures.contiguous(memory_format=torch.channels_last))
+        return maps.float().permute(0, 2, 3, 1).flatten(1, 2)
+
+
 def _convolutions(shape: tuple[int, ...]) -> tuple[nn.Module, int]:
     """Layers that shrink a picture to a small map, and the places on that."""
     if len(shape) != 3:
@@ -70,13 +84,7 @@ def _convolutions(shape: tuple[int, ...]) -> tuple[nn.Module, int]:
         )
         layers += [nn.Conv2d(channels, onward, kernel, stride, padding), nn.ReLU(inplace=True)]
         channels, sides = onward, [(x + 2 * padding - kernel) // stride + 1 for x in sides]
-    return nn.Sequential(*layers), math.prod(sides)
-
-
-def _places(convolutions: nn.Module, pictures: torch.Tensor) -> torch.Tensor:
-    """``[n, place, channel]``. Channels go last, where a CPU convolves fastest."""
-    maps = convolutions(pictures.contiguous(memory_format=torch.channels_last))
-    return maps.permute(0, 2, 3, 1).flatten(1, 2)
+    return Convolutions(*layers), math.prod(sides)
 
 
 class Cnn(nn.Module):
@@ -90,7 +98,7 @@ class Cnn(nn.Module):
         self.code = nn.Linear(_CHANNELS * places, width)
 
     def forward(self, pictures: torch.Tensor) -> torch.Tensor:
-        found = _places(self.convolutions, self.standardise(pictures))
+        found = self.convolutions(self.standardise(pictures))
         codes = self.code(self.dropout(found.flatten(1)))
         return nn.functional.layer_norm(codes, codes.shape[1:])
 
@@ -115,7 +123,7 @@ class PooledCnn(nn.Module):
         shifted = nn.functional.pad(
             self.standardise(pictures), (left, room - left, top, room - top)
         )
-        found = _places(self.convolutions, shifted)
+        found = self.convolutions(shifted)
         codes = self.code(torch.cat([found.max(dim=1).values, found.mean(dim=1)], dim=1))
         return nn.functional.layer_norm(codes, codes.shape[1:])
 

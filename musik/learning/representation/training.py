@@ -12,6 +12,7 @@ from torch import nn
 from musik import seeding
 from musik.learning.batch import Context
 from musik.learning.kernels import tensors
+from musik.learning.representation.encoders import Convolutions
 from musik.learning.representation.frozen import FrozenEncoder, Trained
 from musik.learning.representation.parts import Representation, blamed, encode
 from musik.learning.representation.runs import Runs, Transitions
@@ -67,6 +68,10 @@ def train(
             model.calibrate(torch.from_numpy(model.inputs.arranged(some)))
         if not model.trains:
             return _judged(model, [])
+
+        for module in model.modules():  # On a CPU, bfloat16 can halve the time of a fit.
+            if isinstance(module, Convolutions) and device == "cpu":
+                module.precision = tensors.compute_type("auto", device)
 
         # The same runs for any encoder, so that two can be compared.
         tests = list(batches(held_out, _TESTED_BATCHES, np.random.default_rng(0)))
