@@ -11,6 +11,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_leaves, tree_map
 
 Tensor, CUDA = torch.Tensor, torch.device("cuda", 0)
+_PLACE = {Tensor.device.__get__: CUDA, Tensor.is_cuda.__get__: True, Tensor.is_cpu.__get__: False}
 # These take tensors of both devices.
 _MIXING = {"copy_", "_has_compatible_shallow_copy_type", "__set__", "view_as", "expand_as"}
 
@@ -53,8 +54,8 @@ class PretendCuda(TorchFunctionMode):
         name, kwargs = function.__name__, kwargs or {}
         given = _tensors((args, kwargs))
         there = any(map(is_there, given))
-        if there and function in (Tensor.device.__get__, Tensor.is_cuda.__get__):
-            return CUDA if function == Tensor.device.__get__ else True
+        if there and function in _PLACE:
+            return _PLACE[function]
         if name in ("device", "_parse_to"):
             return function(*args, **kwargs)
         if there and name in ("numpy", "__array__") and not kwargs.get("force"):

@@ -226,7 +226,7 @@ def test_copies_are_few_reused_and_closed(cli, line, most):
     changes = np.loadtxt("licences")
     assert changes.cumsum().max() <= most
     assert changes.sum() == 0
-    assert (changes > 0).sum() <= 2 * most + 8
+    assert (changes > 0).sum() <= 2 * most + 24  # Each check before a trial builds its own.
 
 
 def test_vectors_of_any_size_stay_within_the_limit():
