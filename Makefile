@@ -109,12 +109,9 @@ robustness: $(VENV) ## Run the tuned preset on harder locks, and search for thei
 	$(BIN)/musik sweep least-budgets --out runs/least-budgets
 	$(BIN)/musik report runs/least-budgets
 
-suite: $(VENV) ## Search the baselines' settings, run the suite, and redraw its tables (hours)
-	$(BIN)/musik sweep soundness --out runs/suite
-	$(BIN)/musik sweep suite-search --out runs/suite
-	$(BIN)/python analysis/suite.py runs/suite
+suite: $(VENV) ## Tune every method on the suite's problems, and write its tables (an hour)
 	$(BIN)/musik sweep suite --out runs/suite
-	$(BIN)/python analysis/suite.py runs/suite
+	$(BIN)/musik report runs/suite
 
 ablation: $(VENV) ## Measure what each ingredient of the tuned preset buys
 	$(BIN)/python analysis/ablation.py runs/ablation
