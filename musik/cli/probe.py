@@ -70,7 +70,7 @@ def _many_behind_noise(played: recall.Sketches) -> bool:
     steps = Steps.of(Batch(action, reward=played.reward, layer=layer, episode=episode), 0 * layer)
     if steps.episodes < 2 or (reach := clustering.noise_reach(played.seen, steps)) is None:
         return False
-    centres, labels = clustering.leader_clusters(played.seen, reach, _CLUSTERS)
+    centres, labels = clustering.new_clusters(played.seen, reach, _CLUSTERS)
     known = steps.relabelled(labels).where(labels >= 0)
     return len(centres) > advice.DEFAULT_STATES and known.revisits() >= _REVISITED
 

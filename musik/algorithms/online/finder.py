@@ -127,9 +127,8 @@ class StateFinder:
         self._observations += data if self.inputs else Data()
         room = self._settings.kept_gib * 2**30 / len(steps)
         full = self.codes[-1][0].nbytes >= room
-        last_training = bool(
-            self.inputs and 2 * self.inputs.row_bytes >= room
-        )  # A fit copies them.
+        # A fit copies the observations, so they may take only half of the room.
+        last_training = bool(self.inputs and 2 * self.inputs.row_bytes >= room)
         final, fitted = full or not self._lab.remaining, len(self.last.states) if self.last else 0
         if not (final or last_training or len(steps) >= (1 + self._growth) * fitted):
             return None
