@@ -5,7 +5,7 @@ from scipy.special import expit
 
 from musik.learning.decoders import ridge
 from musik.learning.decoders.clusters import SPHERED
-from musik.learning.states.evidence import Evidence
+from musik.learning.states.evidence import SplitTest
 
 _LEAST_SIGMAS = 3.0  # Of a direction's correlation with the answers. A weaker one is not followed.
 _CUTS = (0.5, 0.25, 0.75, 0.1, 0.9)  # Quantiles along it, from which EM starts in turn.
@@ -50,7 +50,7 @@ def bisect(
     rows: np.ndarray,
     states: np.ndarray,
     own: np.ndarray,
-    evidence: Evidence,
+    evidence: SplitTest,
     margin: float,
 ) -> tuple[np.ndarray | None, bool]:
     """A part of the rows ``own``, if they hold two states; or else whether two may overlap.

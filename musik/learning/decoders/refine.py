@@ -18,7 +18,7 @@ from musik.learning.decoders.clusters import recluster, refines
 from musik.learning.decoders.forms import Constant, Merged
 from musik.learning.decoders.objective import Choice, Decoded, Objective, Side
 from musik.learning.settings import SearchSettings
-from musik.learning.states.evidence import Evidence, Question
+from musik.learning.states.evidence import Question, SplitTest
 from musik.learning.states.merging import merge
 
 # Tries of each action. With fewer than the first, no split can reach the usual margin. With fewer
@@ -45,7 +45,7 @@ class Refined(NamedTuple):
 
 def support(decoded: Decoded, questions: Sequence[Question]) -> float:
     """The evidence that the rows are not all in one state."""
-    evidence, rows = Evidence(questions), np.arange(len(states := decoded.states))
+    evidence, rows = SplitTest(questions), np.arange(len(states := decoded.states))
     tables = evidence.tables(rows)
     return max((evidence.weigh(rows, states == s, tables) for s in np.unique(states)), default=0.0)
 
@@ -70,7 +70,7 @@ class _Refiner(NamedTuple):
         live, width = np.flatnonzero(~side.ended), context.spaces.width
         chosen = live[ridge.sample(len(live), width, context.rng)]
         rows, states = vectors(side.observations[chosen], width), decoded.states[chosen]
-        evidence = Evidence([question.where(chosen) for question in questions])
+        evidence = SplitTest([question.where(chosen) for question in questions])
         waiting, size, overlapping = np.unique(states).tolist(), decoded.decoder.size, False
         while waiting and size < 2 * context.states:  # Twice too many may do: merging comes next.
             own = states == (state := waiting.pop(0))
@@ -91,7 +91,7 @@ class _Refiner(NamedTuple):
         Also whether one with the margin in its favour had to go. The weakest goes first.
         """
         side, questions, context, settings = self
-        states, evidence = np.arange(decoded.decoder.size), Evidence(questions)
+        states, evidence = np.arange(decoded.decoder.size), SplitTest(questions)
         excess = len(states) - context.states
         forced, lost = merge(decoded.states, _pairs(states), evidence, -np.inf, excess)
         tries = np.bincount(labels := forced(decoded.states)) / context.spaces.actions

@@ -74,7 +74,7 @@ class Question(NamedTuple):
         return Contingency(places, cell, numbered(keys // span))
 
 
-class Evidence:
+class SplitTest:
     """Weighs whether two groups of rows are two states, by the most telling of ``questions``."""
 
     def __init__(self, questions: Sequence[Question]) -> None:

@@ -6,7 +6,7 @@ A way in is the state and action before. A way out is the action's reward and th
 
 import numpy as np
 
-from musik.learning.states.evidence import Contingency, Evidence, Question, levels
+from musik.learning.states.evidence import Contingency, Question, SplitTest, levels
 from musik.learning.states.steps import STOP, Steps, combine, numbered
 
 _REWARD_BINS = 4  # For rewards that take many values. More would leave rare moves too few in each.
@@ -41,7 +41,7 @@ def _strongest(*evidence: float) -> float:
     return max((each for each in evidence if each), default=0.0)
 
 
-class Kinematics(Evidence):
+class Kinematics(SplitTest):
     """The ways in and out of each of ``steps``, which run an episode after another."""
 
     def __init__(self, steps: Steps, horizon: int) -> None:

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
-from musik.learning.states.evidence import Evidence
+from musik.learning.states.evidence import SplitTest
 from musik.learning.states.kinematics import Kinematics
 from musik.learning.states.projection import indicators
 from musik.learning.states.steps import Steps, combine
@@ -17,13 +17,13 @@ _PAIRS = 2  # For each state, that are tested in one pass.
 Pair = tuple[int, int]
 
 
-def _weigh(labels: np.ndarray, pair: Pair, evidence: Evidence) -> float:
+def _weigh(labels: np.ndarray, pair: Pair, evidence: SplitTest) -> float:
     rows = np.flatnonzero((labels == pair[0]) | (labels == pair[1]))
     return evidence.weigh(rows, labels[rows] == pair[0], evidence.tables(rows))
 
 
 def merge(
-    labels: np.ndarray, pairs: list[Pair], evidence: Evidence, margin: float, most: float = np.inf
+    labels: np.ndarray, pairs: list[Pair], evidence: SplitTest, margin: float, most: float = np.inf
 ) -> tuple[Callable[[np.ndarray], np.ndarray], float]:
     """Merge ``pairs`` of states, weakest first, while the evidence is ``margin`` nats against.
 
@@ -50,7 +50,7 @@ def merge(
     return merged, lost
 
 
-def duplicates(steps: Steps, horizon: int) -> tuple[list[Pair], Evidence]:
+def duplicates(steps: Steps, horizon: int) -> tuple[list[Pair], SplitTest]:
     """The pairs of states that may be one, and the evidence to judge them by.
 
     Their ways in must overlap. States that were split along a distractor are each other's evidence,
@@ -65,7 +65,7 @@ def duplicates(steps: Steps, horizon: int) -> tuple[list[Pair], Evidence]:
     kept = np.flatnonzero((overlap.row < overlap.col) & (overlap.data > _OVERLAP))
     kept = kept[np.argsort(-overlap.data[kept], kind="stable")][: _PAIRS * size]
     pairs = list(zip(overlap.row[kept].tolist(), overlap.col[kept].tolist(), strict=True))
-    evidence, tested = Evidence([]), None
+    evidence, tested = SplitTest([]), None
     while pairs and pairs != tested:
         links = csr_array((np.ones(len(pairs)), tuple(np.transpose(pairs))), (size, size))
         joined = connected_components(links, directed=False)[1]

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.special import xlogy
 
-from musik.learning.states.evidence import Contingency, Evidence
+from musik.learning.states.evidence import Contingency, SplitTest
 from musik.learning.states.projection import Ridge
 from musik.learning.states.steps import groups
 
@@ -94,7 +94,7 @@ class Splitter(NamedTuple):
     codes: np.ndarray
     most: int
 
-    def _best(self, rows: np.ndarray, ways: Evidence) -> tuple[float, np.ndarray]:
+    def _best(self, rows: np.ndarray, ways: SplitTest) -> tuple[float, np.ndarray]:
         """The split of one state's ``rows`` that has most evidence."""
         features, own = self.ridge.rows[rows], self.ridge.own[rows][:, rows]
         one, other = np.arange(len(rows)).repeat(np.diff(own.indptr)), own.indices
@@ -113,7 +113,7 @@ class Splitter(NamedTuple):
         return max(found, key=lambda each: each[0], default=(-np.inf, rows < 0))
 
     def split(
-        self, labels: np.ndarray, ways: Evidence, due: np.ndarray, margin: float
+        self, labels: np.ndarray, ways: SplitTest, due: np.ndarray, margin: float
     ) -> tuple[np.ndarray, np.ndarray]:
         """Split the states that have a row marked ``due``, and their parts in turn.
 
