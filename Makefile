@@ -26,7 +26,6 @@ $(RUNNABLE): pyproject.toml requirements.lock
 	$(PYTHON) -m venv .venv
 	$(INSTALL) -r requirements.lock
 	$(INSTALL) --no-deps --editable .
-	$(COMPILE)
 	touch $@
 
 $(VENV): $(RUNNABLE) requirements-dev.lock
@@ -36,6 +35,8 @@ $(VENV): $(RUNNABLE) requirements-dev.lock
 
 install: $(VENV) ## Set up .venv with the pinned packages, the tools for development included
 
+# It compiles only what it imports, and keeps that for its other processes.
+demo: export PYTHONDONTWRITEBYTECODE =
 demo: $(RUNNABLE) ## Run a small sweep on Ray and draw its figure
 	$(BIN)/musik sweep sweeps/demo.toml --out runs/demo
 	$(BIN)/musik report runs/demo
