@@ -1,6 +1,7 @@
 import os
 import re
 import signal
+import sys
 from typing import NamedTuple
 
 import inprocess
@@ -53,6 +54,17 @@ def own_key(tmp_path_factory):
 def away_from_the_checkout(tmp_path_factory, monkeypatch):
     """Not in ``tmp_path``: the tests of cluster files end every process that works there."""
     monkeypatch.chdir(tmp_path_factory.mktemp("cwd"))
+
+
+@pytest.fixture(autouse=True)
+def own_modules(tmp_path_factory):
+    """What a test imports from its folders is forgotten, since the next may reuse a name."""
+    known, path, folders = set(sys.modules), list(sys.path), str(tmp_path_factory.getbasetemp())
+    yield
+    sys.path[:] = [entry for entry in sys.path if entry in path or not entry.startswith(folders)]
+    for name in set(sys.modules) - known:
+        if str(getattr(sys.modules[name], "__dict__", {}).get("__file__")).startswith(folders):
+            del sys.modules[name]
 
 
 @pytest.fixture
