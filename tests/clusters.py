@@ -76,7 +76,9 @@ class Site:
         found = []
         for process in raylet.children(recursive=True):
             with contextlib.suppress(psutil.Error):
-                found += [process] * " ".join(process.cmdline()).startswith(f"ray::{title}")
+                titled = " ".join(process.cmdline()).startswith(f"ray::{title}")
+                # A worker's child has its title for a moment, while it starts.
+                found += [process] * (titled and process.parent() not in found)
         return found
 
     def start(self, drivers, line, *words, **env):
