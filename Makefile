@@ -12,7 +12,7 @@ GPU_WHEELS := cloudpickle farama-notifications filelock gymnasium hypothesis psu
 GPU_PYTHON ?= 3.11
 
 .DEFAULT_GOAL := help
-.PHONY: help install demo bytecode test test-system test-slow test-gpu gpu gpu-wheels test-lowest lint docs reference figure figure-paper figure-baselines figure-distractors grid robustness suite ablation ablation-online sensitivity publish benchmark lock
+.PHONY: help install demo bytecode test test-system test-slow test-gpu gpu gpu-wheels test-lowest lint docs reference figure figure-paper figure-baselines figure-distractors grid robustness suite ablation ablation-online sensitivity sensitivity-online publish benchmark lock
 
 help: ## List these targets
 	@grep -hE '^[a-z-]+:.*## ' $(MAKEFILE_LIST) | sed -E 's/:.*## /\t/' | expand -t 20
@@ -110,7 +110,7 @@ robustness: $(VENV) ## Run the tuned preset on harder locks, and search for thei
 	$(BIN)/musik sweep least-budgets --out runs/least-budgets
 	$(BIN)/musik report runs/least-budgets
 
-suite: $(VENV) ## Tune every method on the suite's problems, and write its tables (an hour)
+suite: $(VENV) ## Tune every method on the suite's problems, and write its tables (an hour and a half)
 	$(BIN)/musik sweep suite --out runs/suite
 	$(BIN)/musik report runs/suite
 
@@ -119,6 +119,9 @@ ablation: $(VENV) ## Measure what each ingredient of the tuned preset buys
 
 sensitivity: $(VENV) ## Vary each constant of the tuned preset
 	$(BIN)/python analysis/sensitivity.py
+
+sensitivity-online: $(VENV) ## Vary the constants of musik-online, all at once
+	$(BIN)/python analysis/online_sensitivity.py
 
 ablation-online: $(VENV) ## Measure what each part of musik-online buys
 	$(BIN)/python analysis/online_ablation.py

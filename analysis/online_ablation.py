@@ -5,13 +5,13 @@ setting are patched out, so the trials run in this process.
 """
 
 import argparse
-import contextlib
 from typing import Any
-from unittest.mock import patch
+
+from patching import Constant, changed
 
 import musik
-from musik.algorithms.online import loop, refit
-from musik.learning.states import kinematics, splitting
+from musik.learning.states.kinematics import Kinematics
+from musik.learning.states.splitting import Splitter
 
 _DISTRACTED = {"side": 5, "noise": 0.7, "distractors": 8, "slip": 0.1}
 PROBLEMS: dict[str, dict[str, Any]] = {
@@ -20,22 +20,27 @@ PROBLEMS: dict[str, dict[str, Any]] = {
     "maze": {"env": "maze", "horizon": 30, "episodes": 400},
 }
 SETTINGS = {name: {name: False} for name in ("clustering", "tentative", "smoothing")}
-PATCHES = {
-    "inverse": patch.object(kinematics.Kinematics, "_inverse", lambda *_: 0.0),
-    "merging": patch.object(refit, "merge", lambda steps, *_: steps.state),
-    "axes": patch.object(
-        refit, "Splitter", lambda ridge, codes, most: splitting.Splitter(ridge, codes[:, :0], most)
-    ),
-    "wandering": patch.object(loop, "_WANDERERS", 1e-6),
+_REFIT = "algorithms.online.refit"
+
+
+class _WithoutInverse(Kinematics):
+    def _inverse(self, *_: Any) -> float:
+        return 0.0
+
+
+PATCHES: dict[str, dict[Constant, Any]] = {
+    "inverse": {("learning.states.kinematics", "Kinematics"): _WithoutInverse},
+    "merging": {(_REFIT, "_MERGE_MARGIN"): float("inf")},
+    "axes": {(_REFIT, "Splitter"): lambda ridges, *rest: Splitter(ridges[:1], *rest)},
+    "wandering": {("algorithms.online.loop", "_WANDERERS"): 1e-6},
 }
 PARTS = ["nothing", *SETTINGS, *PATCHES]
 
 
-def needed(problem: str, part: str, seed: int) -> str:
-    """The episodes until ``problem`` is solved without ``part``."""
-    given = SETTINGS.get(part, {}) | {"until_solved": True}
-    with PATCHES.get(part, contextlib.nullcontext()):
-        row = musik.run_trial(algorithm="musik-online", seed=seed, set=given, **PROBLEMS[problem])
+def needed(problem: dict[str, Any], settings: dict[str, Any], seed: int) -> str:
+    """The episodes until ``problem`` is solved."""
+    given = settings | {"until_solved": True}
+    row = musik.run_trial(algorithm="musik-online", seed=seed, set=given, **problem)
     if row["error"]:
         raise SystemExit(row["error"])
     return f"{'' if row['solved'] else '>'}{row['episodes_used']:,}"
@@ -49,7 +54,9 @@ def main() -> None:
     options = parser.parse_args()
     for problem in options.problems:
         for part in options.without:
-            figures = ", ".join(needed(problem, part, seed) for seed in options.seeds)
+            given = PROBLEMS[problem], SETTINGS.get(part, {})
+            with changed(PATCHES.get(part, {})):
+                figures = ", ".join(needed(*given, seed) for seed in options.seeds)
             print(f"{problem}, without {part}: {figures}", flush=True)
 
 

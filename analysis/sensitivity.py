@@ -4,13 +4,10 @@ Each value is tried on locks that use it, most of them at about twice their leas
 """
 
 import argparse
-import contextlib
-import importlib
-import sys
 from typing import Any, NamedTuple
-from unittest import mock
 
 import numpy as np
+from patching import changed, shown, value_of
 
 import musik
 from musik.learning.decoders.clusters import FITTED, SPHERED
@@ -60,14 +57,14 @@ USUAL = Group(
             "_SEED_DRAWS": (1, 16),
             "_FEW_ROWS": (128, 512),
         },
-        "learning.decoders.bisection": {
-            "_LEAST_SIGMAS": (2, 4),
-            "_CUTS": ((0.5, 0.25, 0.75), (0.5, 0.25, 0.75, 0.1, 0.9, 0.05, 0.95)),
-            "_EM_STEPS": (8, 30),
+        "learning.states.splitting": {
+            "GAP": (2.9, 3.6),
+            "_LEAST_SIGMAS": (1, 3),
+            "_EM_STEPS": (10, 40),
         },
         "learning.decoders.refine": {"_TRIES_TO_SPLIT": (2, 8), "_TRIES_TO_MERGE": (16, 64)},
         "learning.decoders.ridge": {
-            "_PENALTIES": (np.array([1e-3, 0.1, 10]), np.logspace(-5, 3, 9)),
+            "_PENALTIES": ((0.0001, 0.002, 0.1), (0.001, 0.02, 1)),
             "_LEAST_SIGNAL": (0.1, 1),
             "MOST_ROWS": (2048, 8192),
         },
@@ -88,8 +85,8 @@ DESCENT = Group(
         "learning.decoders.gradient": {
             "_HELD_OUT": (0.1, 0.4),
             "_MODULE_RATE": (0.03, 0.3),
-            "_MODULE_ROWS": (128, 512),
-            "_MODULE_STARTS": (1, 4),
+            "MODULE_ROWS": (128, 512),
+            "MODULE_STARTS": (1, 4),
         },
         "learning.objectives.kinematics": {
             "_CONCENTRATIONS": (np.array([[0.01], [0.2], [200]]), np.array([[0.25], [5], [5000]]))
@@ -109,21 +106,6 @@ def solved(locks: list[Lock], seeds: list[int]) -> str:
     return f"{sum((row['policy_value'] or 0) >= LEAST_VALUE for row in rows)}/{len(rows)}"
 
 
-def shown(value: Any) -> str:
-    """A number, or the ends of a list of them."""
-    numbers = np.ravel(getattr(value, "gap", value))
-    return " to ".join(f"{number:.4g}" for number in np.unique([numbers.min(), numbers.max()]))
-
-
-def cell(name: str, usual: Any, value: Any, locks: list[Lock], seeds: list[int]) -> str:
-    """With the constant changed in every module that has imported it."""
-    with contextlib.ExitStack() as stack:
-        for key, module in list(sys.modules.items()):
-            if key.startswith("musik.") and vars(module).get(name) is usual:
-                stack.enter_context(mock.patch.object(module, name, value))
-        return f"{shown(value)}: {solved(locks, seeds)}"
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, nargs="+", default=[1, 2])
@@ -133,9 +115,11 @@ def main() -> None:
         unchanged = solved(locks, seeds)
         for module, constants in modules.items():
             for name, values in constants.items():
-                usual = getattr(importlib.import_module(f"musik.{module}"), name)
-                cells = " | ".join(cell(name, usual, value, locks, seeds) for value in values)
-                print(f"| `{name}` | {shown(usual)}: {unchanged} | {cells} |", flush=True)
+                cells = [f"{shown(value_of((module, name)))}: {unchanged}"]
+                for value in values:
+                    with changed({(module, name): value}):
+                        cells.append(f"{shown(value)}: {solved(locks, seeds)}")
+                print(f"| `{name}` | {' | '.join(cells)} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Collection
 from functools import cache
 
-VERSION = "0.4.0"
+VERSION = "0.5.0"
 _ALWAYS = ("musik", "numpy", "scipy", "torch", "gymnasium", "ray")
 # These are listed only where they are installed.
 _EXTRAS = ("bsuite", "minigrid", "sb3_contrib", "stable_baselines3")

@@ -77,5 +77,5 @@ ALGORITHM = Algorithm(
     },
     composed_layers,
     rows=lambda settings: 3 if settings.model == "table" else 1,
-    revision=lambda s: 3 if s.model == "table" or s.planner in ("dp", "psdp-decoder") else 1,
+    revision=lambda s: 4 if s.model == "table" or s.planner in ("dp", "psdp-decoder") else 1,
 )

@@ -156,5 +156,5 @@ ALGORITHM = Algorithm(
     },
     composed_layers,
     rows=lambda settings: 3 if settings.exploration == "tuned" else 1,
-    revision=lambda s: 1 if s.only_descends() and s.exploration == "published" else 2,
+    revision=lambda s: 1 if s.only_descends() and s.exploration == "published" else 3,
 )

@@ -61,5 +61,5 @@ ALGORITHM = Algorithm(
     {"tuned": CoverSettings(closed_form=True), "paper": CoverSettings(**PLAIN)},
     lambda settings, horizon, spaces: fits(horizon),
     labels_indices=True,
-    revision=lambda settings: 1 if settings.only_descends() else 2,
+    revision=lambda settings: 1 if settings.only_descends() else 3,
 )

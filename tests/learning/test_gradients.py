@@ -63,6 +63,15 @@ def test_optimisers_step_as_torchs_do(own, torchs):
     torch.testing.assert_close(first, second)
 
 
+def test_adams_steps_grow_during_its_warm_up():
+    place, places = torch.zeros(1, requires_grad=True), []
+    optimiser = tensors.Adam([place], 1.0, warm_up=4)
+    for _ in range(6):
+        optimiser.minimise(-place.sum())
+        places.append(place.item())
+    assert np.diff(places, prepend=0) == pytest.approx([0.25, 0.5, 0.75, 1, 1, 1], abs=1e-4)
+
+
 def test_weighted_distinct_rows_are_a_batch_drawn_with_replacement():
     context = Context(Spaces(2), 2, np.random.default_rng(0))
     draws = np.random.default_rng(0).integers(100, size=(5, 70))

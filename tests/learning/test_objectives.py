@@ -51,6 +51,13 @@ def test_the_reward_head_predicts_what_the_action_that_was_taken_paid():
     torch.testing.assert_close(losses["termination"], surprise(ends, torch.tensor([0.0, 0, 0, 1])))
 
 
+def test_a_reward_that_training_never_met_costs_only_a_few_nats_when_held_out():
+    objective = objectives.RewardHead(WIDTH, ACTIONS)
+    always_says(objective.predict, torch.full((2 * ACTIONS,), -40.0))
+    trained, judged = (objective.train(on)(nn.Identity(), two_runs()) for on in (True, False))
+    assert judged["termination"] < 2 < trained["termination"]
+
+
 @pytest.mark.parametrize(
     "kind",
     ["MultiStepInverse", "LatentForward", "Contrastive", "Reconstruction", "RewardHead"],

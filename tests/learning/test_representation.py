@@ -13,7 +13,8 @@ from musik.envs.spaces import Spaces
 from musik.errors import InputError
 from musik.learning.batch import Context
 from musik.learning.representation import parts
-from musik.learning.representation.inputs import InputForm
+from musik.learning.representation.features import Features
+from musik.learning.representation.inputs import InputForm, LazyCodes
 from musik.learning.representation.runs import Transitions
 from musik.learning.representation.settings import OBJECTIVES, PartSettings
 from musik.learning.representation.training import train
@@ -72,7 +73,7 @@ def test_a_fit_repeats_and_goes_on_from_the_last():
         "reward",
         "termination",
     }
-    assert trained(30, first).loss < first.loss
+    assert trained(100, trained(100)).loss < trained(100).loss
 
 
 @pytest.mark.parametrize("name", ["mlp", "random", "parts:Projected", "parts:lazy"])
@@ -172,3 +173,12 @@ def test_a_faulty_part_gets_one_line_that_names_it(key, name, words):
 def test_an_objective_for_an_encoder_with_nothing_to_train_is_refused():
     with pytest.raises(InputError, match="nothing to train"):
         parts.check(PartSettings("parts:Projected", "forward"), VECTORS, 5)
+
+
+def test_lazy_codes_are_those_of_the_whole_array():
+    inputs, features = InputForm(PICTURES), Features(PICTURES)
+    kept = np.random.default_rng(0).integers(256, size=(300, PICTURES.width), dtype=np.uint8)
+    lazy, whole = LazyCodes(features, inputs, kept), features(inputs.rows(kept))
+    assert lazy.shape == whole.shape
+    for rows in slice(None), slice(290, 400), np.array([7, 2, 299]):
+        np.testing.assert_allclose(lazy[rows], whole[rows], atol=1e-4)

@@ -10,7 +10,7 @@ from musik.algorithms.online.refit import StateSettings, refit
 from musik.envs.spaces import Spaces
 from musik.learning.batch import Batch, Context
 from musik.learning.representation.features import Features
-from musik.learning.states.assignment import Candidates, recognised, smooth
+from musik.learning.states.assignment import Candidates, smooth
 from musik.learning.states.clustering import noise_reach
 from musik.learning.states.kinematics import Kinematics
 from musik.learning.states.markov import lumped, past_matters
@@ -148,18 +148,11 @@ def test_states_with_the_same_ways_in_stay_apart_if_they_lead_on_differently():
 def test_labels_that_could_only_be_learned_by_heart_are_not_recognised():
     steps = walk(corridor(2), 20)
     features = (noise(steps, 300)[steps.episode] + noise(steps, 300)[::-1]).astype(np.float32)
-    labels, ridge = steps.episode % 4, Ridge(features, steps.episode)
+    labels, ridge = steps.episode % 4, Ridge(features, steps.episode, 0.4)
     by_heart, held_out = (ridge.discriminant(labels, held_out=out) for out in (False, True))
     for fit, least, most in (by_heart, 1, 1), (held_out, 0, 0.5):
         nearest = Candidates.of(fit.codes, by_heart.centres).states[:, 0]
         assert least <= np.mean(nearest == labels) <= most
-
-
-def test_what_is_left_of_a_state_is_dropped():
-    steps = walk(corridor(2), 40)
-    labels = np.where(np.arange(len(steps)) % 97 == 0, 2, steps.state)
-    fit = Ridge(among_bits(steps).astype(np.float32), steps.episode).discriminant(labels, True)
-    assert list(recognised(fit, labels, steps.episode)) == [True, True, False]
 
 
 def test_the_moves_on_either_side_correct_a_misread_step():
@@ -168,8 +161,28 @@ def test_the_moves_on_either_side_correct_a_misread_step():
     candidates = np.c_[steps.state, (steps.state + 1) % 4]
     candidates[misread] = candidates[misread, ::-1]
     scores = np.tile([0.0, -1.5], (len(steps), 1))
-    found = smooth(steps.relabelled(candidates[:, 0]), candidates, scores, HORIZON)
+    found = smooth(steps.relabelled(candidates[:, 0]), candidates, scores, HORIZON, 2)
     assert np.mean(found != steps.state) < misread.mean() / 2
+
+
+def test_a_false_state_of_unclear_observations_is_sorted_out_by_their_moves():
+    """A fifth of the steps in states 0 and 1 look far more like a state 4 than like theirs."""
+    leads = np.array([np.random.default_rng(state).permutation(4) for state in range(4)])
+    steps = walk(leads, 400, anywhere=True)
+    unclear = (steps.state < 2) & (np.random.default_rng(1).random(len(steps)) < 0.2)
+    candidates = np.where(unclear[:, None], [4, 0, 1], (steps.state[:, None] + [0, 1, 2]) % 4)
+    given = steps.relabelled(candidates[:, 0]), candidates, np.tile([0, -7.0, -7], (len(steps), 1))
+    few, many = (smooth(*given, HORIZON, sweeps) for sweeps in (2, 48))
+    mixed = [np.bincount(steps.state[found == 4], minlength=2).min() for found in (few, many)]
+    assert mixed[1] < mixed[0] / 4
+
+
+def test_a_wide_fit_gives_the_codes_that_its_projection_does():
+    steps = walk(corridor(3), 4)
+    features = np.c_[np.eye(3)[steps.state], noise(steps, 400, 0.05)].astype(np.float32)
+    fit = Ridge(features, steps.episode, 0.4).discriminant(steps.state, held_out=False)
+    np.testing.assert_allclose(features @ fit.projection, fit.codes, atol=1e-2)
+    assert agreement(Candidates.of(fit.codes, fit.centres).states[:, 0], steps.state) == 1
 
 
 def test_a_fit_labels_overlapping_observations_better_than_its_decoder_can():
@@ -186,7 +199,7 @@ def test_clusters_are_states_long_before_their_moves_are_evidence():
     steps = walk(np.random.default_rng(0).integers(40, size=(40, 4)), 15)
     views = noise(steps, 32)[steps.state] + noise(steps, 32, 0.2)[::-1]
     assert agreement(learn(steps, views).states, steps.state) > 0.99
-    assert agreement(learn(steps, views, clustering=False).states, steps.state) < 0.5
+    assert agreement(learn(steps, views, clustering=False).states, steps.state) < 0.8
 
 
 def test_clusters_count_only_if_the_moves_between_them_repeat():

@@ -73,9 +73,20 @@ def test_the_evidence_grows_with_the_rows_only_if_the_states_differ(differ):
 def test_left_out_scores_do_not_betray_their_own_labels(rows):
     rng, found = np.random.default_rng(rows), []
     for _ in range(20):
-        noise = ridge.RidgeFit(rng.normal(size=(rows, WIDTH)))
-        found += [*noise.canonical(rng.choice([-1.0, 1.0], (rows, 1)), 1).correlations]
-    assert abs(np.mean(found)) < 1.5 / np.sqrt(rows)
+        labels = rng.integers(2, size=rows)
+        for noise in ridge.fits(rng.normal(size=(rows, WIDTH)).astype(np.float32)):
+            held_out, by_heart = (noise.discriminant(labels, out).codes for out in (True, False))
+            found.append(np.corrcoef(held_out[:, 0], labels)[0, 1] ** 2)
+            assert np.corrcoef(by_heart[:, 0], labels)[0, 1] ** 2 > 0.05
+    assert np.mean(found) < 3 / rows
+
+
+@pytest.mark.parametrize(("rows", "width"), [(4096, 16), (1000, 64), (60, 3000)])
+def test_states_without_any_noise_have_a_projection(rows, width):
+    rng = np.random.default_rng(0)
+    seen = rng.normal(size=(3, width)).astype(np.float32)[states := rng.integers(3, size=rows)]
+    codes = seen @ ridge.discriminants(seen, states, 2)
+    assert same_partition(list(map(tuple, codes.round().tolist())), states)
 
 
 @pytest.mark.parametrize("actions_matter", [True, False])
@@ -115,7 +126,7 @@ def test_a_start_that_no_action_moves_is_given_up():
 
 
 def test_a_warm_decoder_serves_where_the_rows_are_too_few_to_learn_one():
-    objective, sides, (_, after) = steps(36, np.random.default_rng(4))
+    objective, sides, (_, after) = steps(36, np.random.default_rng(4), bits=30)
     sides[1] = sides[1]._replace(warm=[reader(2, 3)])
     for warm in (True, False):
         settings = replace(SETTINGS, warm_starts=warm)

@@ -9,6 +9,6 @@ ALGORITHM = Algorithm(
     {"tuned": OnlineSettings()},
     datasets=lambda settings, horizon, spaces: 1,
     memory=lambda settings, horizon, episodes, spaces: 128 * horizon * episodes,
-    revision=lambda settings: 3,
+    revision=lambda settings: 4,
     takes_steps=True,
 )

@@ -1,69 +1,28 @@
 """Which encoder the states are found through, and when it and they are fitted again."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from musik.algorithms.interface import Data, Fit, Lab
-from musik.algorithms.online.refit import Refit, held_out, refit
+from musik.algorithms.online.encoding import Encoded, fit_network, refit_on_features
+from musik.algorithms.online.refit import Refit, refit
 from musik.algorithms.online.settings import OnlineSettings
-from musik.learning.batch import Batch, Context
 from musik.learning.representation.frozen import FrozenEncoder, Trained
 from musik.learning.representation.inputs import InputForm
 from musik.learning.states.markov import lumped, unexplained_reward
-from musik.learning.states.steps import STOP, Steps
-from musik.records import record
+from musik.learning.states.steps import Steps
 
 # The data grow by the first share between fits of the states while those find new ones. After a
 # fit that finds none, the share is multiplied by the second.
 _LEAST_GROWTH, _BACK_OFF = 0.04, 1.3
-# Growth of the data between two fits of a network: while it is finding states, and otherwise.
+# Growth of the data between two fits of a network: while steps are in doubt, and otherwise.
 _TRAINING_GROWTH, _IDLE_GROWTH = 1.4, 2.0
 _FOR_PICTURES = "cnn", "pooled"
 _STALLED = 1.7  # The search has stalled if the data grew this much with no new state.
-_STEPS_PER_UPDATE, _UPDATES = 6, (20, 1200)  # A network's fit has these, within the limits.
 _FEWEST_STEPS = 1500  # Before this many, nothing shows that the fixed features fail.
 _BLURRED = 0.02  # They do if a larger share of held-out steps could be in either of two states.
 _UNEXPLAINED = 0.1  # Or if no new state turns up, with this share of rewards or steps unexplained.
-
-
-@record("encoded")
-@dataclass(frozen=True, eq=False)
-class Encoded:
-    """A network, and the code that it gives each step."""
-
-    trained: Trained
-    codes: np.ndarray
-    losses: dict[str, float]
-    loss: float
-
-
-def fit_network(
-    context: Context,
-    batch: Batch,
-    steps: Steps,
-    last: Trained | None,
-    horizon: int,
-    settings: OnlineSettings,
-) -> Encoded:
-    """Train on the observations of ``steps``, which are in ``batch``. Rare states weigh more."""
-    from musik.learning.representation import training
-    from musik.learning.representation.runs import Transitions
-
-    order, ends = steps.episode.argsort(kind="stable"), steps.next_state == STOP
-    following = np.empty(len(steps), np.int64)
-    following[order] = np.roll(order, -1)
-    following[ends] = len(steps) + np.arange(ends.sum())
-    seen = np.concatenate([batch.obs, batch.final_obs])
-    data = Transitions(seen, batch.action, batch.reward, batch.terminated, following)
-    chances = np.bincount(steps.state)[steps.state] ** -0.5
-    effort = (
-        min(settings.run_length, horizon),
-        int(np.clip(len(steps) / _STEPS_PER_UPDATE, *_UPDATES)),
-    )
-    trained = training.train(context, data, chances, held_out(steps), settings, *effort, last)
-    codes = training.encode_all(context, trained.encoder, batch.obs)
-    return Encoded(trained, codes, trained.losses, trained.loss)
 
 
 class StateFinder:
@@ -94,6 +53,10 @@ class StateFinder:
     def encoder(self) -> FrozenEncoder | None:
         """The network that is in use, if one is."""
         return self.last.decoder.encoder if self.last else None
+
+    @property
+    def _in_use(self) -> list[str]:
+        return [self.encoder.name] if self.encoder else []
 
     @property
     def misread(self) -> np.ndarray:
@@ -133,20 +96,9 @@ class StateFinder:
         if not (final or last_training or len(steps) >= (1 + self._growth) * fitted):
             return None
 
-        # A new network takes over, but from the fixed features only if it predicts no worse.
-        rivals: list[tuple[np.ndarray, FrozenEncoder | None]] = []
-        if names := self._due(steps, final or last_training):
-            new = self._train(round_, steps, names)
-            rivals.append((new.codes, new.trained.encoder))
-        if not (rivals and (self.encoder or self._settings.names_network)):
-            rivals.append((np.concatenate(self.codes), self.encoder))
-        given = steps, self.last, self._lab.horizon, self._settings, final
-        fits = [
-            self._lab.fit(("encoder", 0, round_, *[1] * number), refit, *rival, *given)
-            for number, rival in enumerate(rivals)
-        ]
-        best = int(np.argmax([fit.foresight for fit in fits]))
-        self.last, self.codes = fits[best], None if full else [rivals[best][0]]
+        names = self._due(steps, final or last_training)
+        self.last, seen = self._best_fit(round_, steps, names, final)
+        self.codes = None if full else [seen]
         if final or last_training or not self._networks:
             self.inputs, self._observations = None, Data()
 
@@ -159,21 +111,47 @@ class StateFinder:
         self._growth = min(self._growth, self._settings.refit_growth - 1)
         return self.last
 
+    def _best_fit(
+        self, round_: int, steps: Steps, names: list[str], final: bool
+    ) -> tuple[Refit, np.ndarray]:
+        """The states that predict best once ``names`` are trained, and a code for each step.
+
+        New weights replace the old, but another encoder takes over only if it predicts no worse.
+        """
+        rivals: list[tuple[np.ndarray, FrozenEncoder | None]] = []
+        if names:
+            new = self._train(round_, steps, names)
+            rivals.append((new.codes, new.trained.encoder))
+        if not names or (self.last and new.trained.encoder.name not in self._in_use):
+            rivals.append((np.concatenate(self.codes or []), self.encoder))
+        lab, rest = self._lab, (self._lab.horizon, self._settings, final)
+        fits = [
+            lab.fit(("encoder", 0, round_, *[1] * number), refit, *rival, steps, self.last, *rest)
+            for number, rival in enumerate(rivals)
+        ]
+        fit = fits[best := int(np.argmax([fit.foresight for fit in fits]))]
+        if final and fit.decoder.encoder and self.inputs and not self._settings.names_network:
+            # The fixed features may read the states that a network has found better than it does.
+            given = self._observations, self._settings.resolution, steps.relabelled(fit.states), fit
+            fixed = lab.fit(("features", 0, round_), refit_on_features, *given, *rest)
+            fit = fixed if fixed.foresight > fit.foresight else fit
+        return fit, rivals[best][0]
+
     def _due(self, steps: Steps, last_chance: bool) -> list[str]:
         """The networks to train now. With ``auto``, that is none until the fixed features fail.
 
-        The one in use is trained more often while it is finding states. The other gets a new chance
-        only once that has stalled.
+        The one in use is trained more often while steps are in doubt. The other gets a new chance
+        only once the search for states has stalled.
         """
         if not self.inputs:
             return []
-        last, own = self.last, [self.encoder.name] if self.encoder else []
+        last, own = self.last, self._in_use
         if not last:
             return list(self._networks) * self._settings.names_network
         grown = {name: len(steps) / self._trained_on.get(name, 1) for name in self._networks}
         lumps_all, stale = last.parents.max() == 1, len(steps) >= _STALLED * self._found_on
         unsure = not last.decoder.clustered and (lumps_all or last.blurred > _BLURRED)
-        wait = _TRAINING_GROWTH if unsure and not stale else _IDLE_GROWTH
+        wait = _TRAINING_GROWTH if unsure else _IDLE_GROWTH
         due = [name for name in own if grown[name] >= wait or (last_chance and unsure)]
         wait = _IDLE_GROWTH ** (2 if own and not lumps_all else 1)
         others = [name for name in grown if name not in own and grown[name] >= wait]
@@ -183,14 +161,12 @@ class StateFinder:
         return due + others if failing else due
 
     def _train(self, round_: int, steps: Steps, names: list[str]) -> Encoded:
-        """Of these networks, the one that does best on held-out steps.
-
-        Weights that were fitted to few steps may have learned them by heart, so once there are
-        enough, new weights compete with them.
-        """
-        starts = [(name, self._networks[name]) for name in names]
-        early = [name for name in names if 0 < self._trained_on.get(name, 0) < _FEWEST_STEPS]
-        starts += [(name, None) for name in early if len(steps) >= _FEWEST_STEPS]
+        """Of these networks, the one that does best on held-out steps."""
+        # Weights that were fitted to few steps may have learned them by heart.
+        starts = [
+            (name, self._networks[name] if self._trained_on.get(name, 0) >= _FEWEST_STEPS else None)
+            for name in names
+        ]
         given = fit_network, self._observations, steps
         fits = [
             Fit(

@@ -15,12 +15,11 @@ from musik.algorithms.online.rewards import RewardScale
 from musik.algorithms.online.settings import OnlineSettings
 from musik.learning.batch import Batch, Context
 from musik.learning.policies import Cover, TableRule
-from musik.learning.representation.inputs import InputForm
+from musik.learning.representation.inputs import InputForm, LazyCodes
 from musik.learning.states.steps import STOP, Steps
 from musik.records import record
 
 _FIELDS = ("episode", "layer", "obs", "reward", "terminated")
-_READ_ROWS = 256  # Observations that are unpacked at a time.
 _LEAST_ROUND = 8  # Episodes. Fewer would each pay for a plan of their own.
 _FEW_MEMBERS = 16  # Enough for a round once no new states turn up.
 # Only varied actions can tell a new state from the known one that it passes for. So this share of
@@ -61,10 +60,7 @@ def read(
     """Decode a round's episodes, whose observations are as ``inputs`` keeps them, or else codes."""
     if not len(batch):  # A budget of steps may leave the last round with no whole episode.
         return Round(Steps.none(), np.zeros(0), np.zeros(0), 0)
-    codes = batch.obs
-    if inputs:
-        parts = np.split(codes, range(_READ_ROWS, len(codes), _READ_ROWS))
-        codes = np.concatenate([decoder.view(inputs.rows(part)) for part in parts])
+    codes = LazyCodes(decoder.view, inputs, batch.obs)[:] if inputs else batch.obs
     entries, states = decoder.read(codes)
     new = float(np.mean((states == 0) | (states >= decoder.size)))
     seed, steps = int(context.rng.integers(2**62)), Steps.of(batch, states)

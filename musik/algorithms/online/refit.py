@@ -8,12 +8,12 @@ from musik.algorithms.online.decoders import NearestCentre
 from musik.learning.batch import Context
 from musik.learning.representation.frozen import FrozenEncoder
 from musik.learning.states import clustering
-from musik.learning.states.assignment import Candidates, Spread, recognised, smooth
+from musik.learning.states.assignment import Candidates, Spread, smooth
 from musik.learning.states.clustering import new_clusters
 from musik.learning.states.kinematics import Kinematics, foresight
 from musik.learning.states.merging import duplicates, merge
 from musik.learning.states.projection import Discriminant, Ridge, standardiser
-from musik.learning.states.splitting import Splitter
+from musik.learning.states.splitting import GAP, Splitter
 from musik.learning.states.steps import STOP, Steps, combine, commonest, groups, numbered
 from musik.records import record
 from musik.settings import Range, setting
@@ -29,6 +29,9 @@ _MERGE_MARGIN = 2.0  # Nats by which one state must be likelier than two.
 _RETEST_GROWTH = 0.2  # A state is searched for a split about once each time it grows by this much.
 # The least chance of some move into a tentative state. One try of one is enough, or two of three.
 _STEERABLE = 0.45
+# Of smoothing. It takes many to empty a false state, which matters only to the final policy.
+_SWEEPS, _FINAL_SWEEPS = 2, 48
+_RIDGE = 0.4  # The features are standardised, so one penalty serves, where each would cost a fit.
 _HELD_OUT = 8  # One episode in this many.
 
 
@@ -48,6 +51,10 @@ class StateSettings:
     clustering: bool = setting(True, "Start from clusters where observations recur up to noise")
     smoothing: bool = setting(True, "Let the states on either side of a step correct its own")
     tentative: bool = setting(True, "Explore as if splits with weak evidence were true")
+
+    def stops_at_cover(self) -> bool:
+        """Whether no final policy is planned, which alone allows for misread states."""
+        return False
 
 
 @record("states-fit")
@@ -123,16 +130,14 @@ class _StateSearch:
     horizon: int
     settings: StateSettings
 
-    def fit(self, labels: np.ndarray) -> tuple[Discriminant, Spread, np.ndarray]:
-        """The encoder for ``labels``, and the number of each state's centre, or −1 for none."""
+    def fit(self, labels: np.ndarray) -> tuple[Discriminant, Spread]:
+        """The projection for ``labels``."""
         # Clusters owe nothing to the labels, and one that a single episode has met is a state.
         fit = self.ridge.discriminant(labels, held_out=not self.clustered)
-        kept = recognised(fit, labels, self.steps.episode) | self.clustered
-        numbers = np.where(kept, kept.cumsum() - 1, -1)
-        return fit._replace(centres=fit.centres[kept]), Spread.of(fit, labels), numbers
+        return fit, Spread.of(fit, labels)
 
     def assign(
-        self, steps: Steps, codes: np.ndarray, centres: np.ndarray, spread: Spread
+        self, steps: Steps, codes: np.ndarray, centres: np.ndarray, spread: Spread, sweeps: int
     ) -> tuple[np.ndarray, np.ndarray]:
         """Each step's state, and the centres of new clusters.
 
@@ -143,7 +148,7 @@ class _StateSearch:
         if self.settings.smoothing:
             steps = steps.relabelled(np.where(steps.state < 0, nearest, steps.state))
             scores = near.log_likelihoods(spread.variance, codes.shape[1])
-            labels = smooth(steps, near.states, scores, self.horizon)
+            labels = smooth(steps, near.states, scores, self.horizon, sweeps)
         far = np.flatnonzero(near.distances[:, 0] > spread.reach)
         room = (self.settings.max_states - len(centres)) * self.clustered
         new, founded = new_clusters(codes[far], spread.reach, room)
@@ -159,17 +164,16 @@ class _StateSearch:
         """
         promising = np.zeros(len(labels), bool)
         for _ in range(_PASSES):
-            fit, spread, numbers = self.fit(labels)
-            steps = replace(self.steps, state=numbers[labels])
-            assigned = self.assign(steps, fit.codes, fit.centres, spread)[0]
+            fit, spread = self.fit(labels)
+            steps = replace(self.steps, state=labels)
+            assigned = self.assign(steps, fit.codes, fit.centres, spread, _SWEEPS)[0]
             steps = steps.relabelled(numbered(assigned))
             # Smoothing chose its states to fit the moves, so only the codes' own are evidence.
             read = Candidates.of(fit.codes, fit.centres).states[:, 0]
             pairs, evidence = duplicates(steps.relabelled(read), self.horizon)
             whole = numbered(merge(read, pairs, evidence, _MERGE_MARGIN)[0](assigned))
-            along_axes = fit.codes * fit.explained**0.5
-            splitter = Splitter(self.ridge, along_axes, self.settings.max_states)
-            labels, refused = splitter.split(whole, self._ways(whole), due, self.settings.margin)
+            ridges = [self.ridge] if self.clustered else [self.ridge, self._along_axes(fit)]
+            labels, refused = self._split(ridges, whole, due, self.settings.margin)
             due = _beside_splits(whole, labels)
             promising |= refused > weak
             if steps.state.max() == whole.max() == labels.max():
@@ -177,7 +181,7 @@ class _StateSearch:
 
         settled, due = labels, due | promising
         for _ in range(_TENTATIVE_PASSES * (self.settings.tentative and not self.clustered)):
-            whole, labels = labels, splitter.split(labels, self._ways(labels), due, weak)[0]
+            whole, labels = labels, self._split(ridges, labels, due, weak)[0]
             due = _beside_splits(whole, labels)
         return settled, self._steerable(settled, labels)
 
@@ -193,8 +197,16 @@ class _StateSearch:
         kept = np.isin(labels, labels[moved][chance > _STEERABLE])
         return numbered(np.where(kept, labels, commonest(labels, settled)))
 
-    def _ways(self, labels: np.ndarray) -> Kinematics:
-        return Kinematics(self.steps.relabelled(labels), self.horizon)
+    def _along_axes(self, fit: Discriminant) -> Ridge:
+        """A fit to the axes that part other states. They are few, so a few steps can choose one."""
+        along = fit.codes * np.sqrt(fit.spreads.clip(0) / (1 + fit.spreads), dtype=np.float32)
+        return Ridge(along, self.steps.episode, penalty=len(along))
+
+    def _split(
+        self, ridges: list[Ridge], labels: np.ndarray, due: np.ndarray, margin: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        ways = Kinematics(self.steps.relabelled(labels), self.horizon)
+        return Splitter(ridges, ways, GAP).split(labels, due, margin, self.settings.max_states)
 
 
 def refit(
@@ -224,15 +236,15 @@ def refit(
     if noise:
         labels = clustering.separate(labels, plain, noise, settings.max_states)
 
-    search = _StateSearch(sample, Ridge(features, sample.episode), bool(noise), horizon, settings)
+    ridge = Ridge(features, sample.episode, _RIDGE)
+    search = _StateSearch(sample, ridge, bool(noise), horizon, settings)
     weak = _FINAL_MARGIN if final else _TENTATIVE_MARGIN
     settled, labels = search.states(labels, due[chosen], weak)
 
     # Fit the decoder to those states, and assign every step with it.
-    fit, spread, numbers = search.fit(labels)
-    labels = numbers[labels]
+    fit, spread = search.fit(labels)
     parents = np.zeros(len(fit.centres) + 1, np.int32)
-    parents[labels[labels >= 0] + 1] = numbered(settled[labels >= 0]) + 1
+    parents[labels + 1] = numbered(settled) + 1
     decoder = NearestCentre(
         context.spaces,
         settings.resolution,
@@ -249,7 +261,8 @@ def refit(
     codes[chosen], start[chosen] = fit.codes, labels
     order, states = steps.episode.argsort(kind="stable"), np.empty(len(steps), np.int32)
     ordered = replace(steps, state=start).where(order)
-    labels, new = search.assign(ordered, codes[order], fit.centres, spread)
+    sweeps = _FINAL_SWEEPS if final and not settings.stops_at_cover() else _SWEEPS
+    labels, new = search.assign(ordered, codes[order], fit.centres, spread, sweeps)
     states[order] = labels + 1
     near = Candidates.of(codes, fit.centres)
     read = steps.relabelled(near.states[:, 0])

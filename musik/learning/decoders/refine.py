@@ -13,13 +13,14 @@ import numpy as np
 
 from musik.learning.batch import Context, vectors
 from musik.learning.decoders import ridge
-from musik.learning.decoders.bisection import bisect
 from musik.learning.decoders.clusters import recluster, refines
 from musik.learning.decoders.forms import Constant, Merged
 from musik.learning.decoders.objective import Choice, Decoded, Objective, Side
 from musik.learning.settings import SearchSettings
 from musik.learning.states.evidence import Question, SplitTest
 from musik.learning.states.merging import merge
+from musik.learning.states.splitting import GAP, Splitter
+from musik.learning.states.steps import groups, numbered
 
 # Tries of each action. With fewer than the first, no split can reach the usual margin. With fewer
 # than the second, two states that differ only in an unlikely outcome would look the same.
@@ -71,16 +72,17 @@ class _Refiner(NamedTuple):
         chosen = live[ridge.sample(len(live), width, context.rng)]
         rows, states = vectors(side.observations[chosen], width), decoded.states[chosen]
         evidence = SplitTest([question.where(chosen) for question in questions])
-        waiting, size, overlapping = np.unique(states).tolist(), decoded.decoder.size, False
-        while waiting and size < 2 * context.states:  # Twice too many may do: merging comes next.
-            own = states == (state := waiting.pop(0))
-            if own.sum() >= _TRIES_TO_SPLIT * context.spaces.actions:
-                upper, unclear = bisect(rows, states, own, evidence, settings.margin)
-                overlapping |= unclear
-                if upper is not None:
-                    states[np.flatnonzero(own)[upper]] = size
-                    waiting, size = [*waiting, state, size], size + 1
-        finer = recluster(rows, states, context) if size > decoded.decoder.size else None
+        states = numbered(states)
+        due = np.bincount(states)[states] >= _TRIES_TO_SPLIT * context.spaces.actions
+        if not due.any():
+            return decoded, False
+        # EM can open a gap in pure noise, the wider the more dimensions it has for each row.
+        gap, size = GAP * (1 + min(width / len(rows), 1) ** 0.5), states.max()
+        splitter, most = Splitter(ridge.fits(rows), evidence, gap), 2 * context.states
+        states = splitter.split(states, due, settings.margin, most)[0]  # Merging comes next.
+        cut = splitter._replace(gap=0).best
+        overlapping = any(cut(own)[0] > settings.margin for own in groups(states) if due[own[0]])
+        finer = recluster(rows, states, context) if states.max() > size else None
         if finer and finer.size >= max(len(np.unique(decoded.states[chosen])), 2):
             decoded = Decoded.on(side, finer)
         return decoded, overlapping
@@ -96,10 +98,10 @@ class _Refiner(NamedTuple):
         forced, lost = merge(decoded.states, _pairs(states), evidence, -np.inf, excess)
         tries = np.bincount(labels := forced(decoded.states)) / context.spaces.actions
         tried = np.intersect1d(states, np.flatnonzero(tries >= _TRIES_TO_MERGE))
-        groups = merge(labels, _pairs(tried), evidence, 0)[0](forced(states))
+        joined = merge(labels, _pairs(tried), evidence, 0)[0](forced(states))
         overfull = lost > settings.margin
-        merged = Merged(decoded.decoder, np.unique(groups, return_inverse=True)[1])
-        return Decoded.on(side, merged) if merged.size < len(groups) else decoded, overfull
+        merged = Merged(decoded.decoder, numbered(joined))
+        return Decoded.on(side, merged) if merged.size < len(joined) else decoded, overfull
 
     def best_start(self, decoded: Decoded) -> Decoded:
         """States that the evidence does not support may be distractors, which only divide the rows.

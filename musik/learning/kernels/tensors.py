@@ -83,6 +83,8 @@ class Optimiser:
 class Adam(Optimiser):
     """Adam with torch's default moments. ``rates`` and ``decays`` (L2) may differ by parameter.
 
+    The rates grow in proportion to the steps, for the first ``warm_up``.
+
     ``torch.optim`` costs each worker two seconds of imports, and each of these small steps more
     than its arithmetic (``benchmarks/kernels.py``). The tests check this against it.
     """
@@ -92,9 +94,11 @@ class Adam(Optimiser):
         parameters: Sequence[torch.Tensor],
         rates: float | Sequence[float],
         decays: float | Sequence[float] = 0.0,
+        *,
+        warm_up: int = 1,
     ) -> None:
         super().__init__(parameters)
-        self._steps = 0
+        self._steps, self._warm_up = 0, warm_up
         self._rates, self._decays = (
             np.broadcast_to(x, len(parameters)).tolist() for x in (rates, decays)
         )
@@ -103,6 +107,7 @@ class Adam(Optimiser):
     def step(self, gradients: Sequence[torch.Tensor | None]) -> None:
         self._steps += 1
         first, second = 1 - 0.9**self._steps, math.sqrt(1 - 0.999**self._steps)
+        first /= min(self._steps / self._warm_up, 1)
         each = zip(self._moments, gradients, self._rates, self._decays, strict=True)
         for (value, mean, square), gradient, rate, decay in each:
             if gradient is not None:

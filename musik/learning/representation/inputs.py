@@ -1,5 +1,6 @@
 """Observations as they are kept for an encoder, and as it is given them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,6 +9,7 @@ from musik.envs.spaces import Spaces
 from musik.learning.batch import packed, unpacked, vectors
 
 _LEAST_SIDE = 16  # Of a table of numbers that is taken for a grey picture. Bytes may be fewer.
+_CHUNK = 256  # Observations that are unpacked at a time.
 
 
 @dataclass(frozen=True)
@@ -68,3 +70,23 @@ class InputForm:
         if self._channels_last:
             kept = kept.reshape(len(kept), *self.spaces.shape).transpose(0, 3, 1, 2)
         return self.rows(kept.copy()).reshape(len(kept), *self.shape)
+
+
+@dataclass(frozen=True)
+class LazyCodes:
+    """Stands for the codes of ``kept`` observations, and makes only the rows that are asked for."""
+
+    encode: Callable[[np.ndarray], np.ndarray]
+    inputs: InputForm
+    kept: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.kept)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self), self[:1].shape[1]
+
+    def __getitem__(self, rows: np.ndarray | slice) -> np.ndarray:
+        parts = np.split(kept := self.kept[rows], range(_CHUNK, len(kept), _CHUNK))
+        return np.concatenate([self.encode(self.inputs.rows(part)) for part in parts])

@@ -14,6 +14,9 @@ from musik.learning.representation.runs import Runs
 Losses = dict[str, torch.Tensor]
 
 _HIDDEN = 128
+# The reward head's largest logit on held-out steps. Unbounded, one reward that training never met
+# would outweigh all that the objective gains.
+_SURE = 5.0
 
 
 def _head(inputs: int, outputs: int) -> nn.Module:
@@ -135,6 +138,7 @@ class RewardHead(nn.Module):
         self.high.clamp_(min=rewards.max())
         paid = (rewards - self.low) / (self.high - self.low).clamp(min=1e-30)
         logits = self.predict(batch.codes(encoder)[:, :-1][batch.valid]).unflatten(1, (-1, 2))
+        logits = logits if self.training else logits.clamp(-_SURE, _SURE)
         pays, ends = logits.take_along_dim(taken[:, None, None], dim=1)[:, 0].T
         surprise = functional.binary_cross_entropy_with_logits
         ended = batch.terminated[batch.valid].float()

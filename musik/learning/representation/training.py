@@ -19,12 +19,14 @@ from musik.learning.representation.runs import Runs, Transitions
 from musik.learning.representation.settings import PartSettings
 
 _BATCH = 128  # Observations in an update.
-_RATE = 2e-3  # Adam's.
+# Adam's rate, and the updates over which it grows to that. Large first steps leave many units dead.
+_RATE, _WARM_UP = 3e-3, 150
 _MEMORY = 30  # Updates over which the weights that are judged and kept are averaged.
 _TEST_EVERY, _TESTED_BATCHES = 50, 8  # Updates between two looks at held-out runs, and how many.
 # A fit stops after the first many looks in a row at which the loss is the second above its least.
 # A loss that is merely flat goes on: it often is before a network finds the first thing to see.
 _PATIENCE, _SLACK = 2, 0.02
+_OVERTIME = 3  # While the loss falls as clearly, a fit may take up to this many times its updates.
 
 
 def _judged(model: Representation, tests: list[Runs]) -> Trained:
@@ -46,7 +48,7 @@ def train(
     updates: int,
     last: Trained | None = None,
 ) -> Trained:
-    """Go on from ``last`` for ``updates``, or until the loss on held-out steps has risen.
+    """Go on from ``last`` for ``updates``: fewer if the held-out loss rises, more while it falls.
 
     Runs of ``length`` steps start at each step in proportion to its ``chances``. ``held_out``
     marks the steps of some episodes, which are not trained on unless there are no others.
@@ -76,17 +78,18 @@ def train(
         # The same runs for any encoder, so that two can be compared.
         tests = list(batches(held_out, _TESTED_BATCHES, np.random.default_rng(0)))
         average = copy.deepcopy(model.to(device)).eval()
-        optimiser, least, worse = tensors.Adam(model.trainable(), _RATE), math.inf, 0
-        for update, batch in enumerate(batches(~held_out, updates, rng), 1):
+        optimiser = tensors.Adam(model.trainable(), _RATE, warm_up=min(_WARM_UP, updates))
+        losses = [math.inf] * _PATIENCE
+        for update, batch in enumerate(batches(~held_out, _OVERTIME * updates, rng), 1):
             with blamed("objective", settings.objective_name):
                 optimiser.minimise(torch.stack(list(model(batch).values())).sum())
             _follow(average, model, 1 / min(update, _MEMORY))
-            if update % _TEST_EVERY == 0 or update == updates:
-                now = _judged(average, tests)
-                least = min(least, now.loss)
-                if now.loss <= least + _SLACK:
-                    kept, worse = now, 0
-                elif (worse := worse + 1) == _PATIENCE:
+            if update % min(_TEST_EVERY, updates) == 0:
+                losses.append((now := _judged(average, tests)).loss)
+                if now.loss <= min(losses) + _SLACK:
+                    kept = now
+                gain = min(losses[:-_PATIENCE]) - min(losses[-_PATIENCE:])
+                if gain < (-_SLACK if update < updates else _SLACK):
                     break
     return kept
 

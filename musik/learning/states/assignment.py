@@ -8,14 +8,11 @@ from scipy.special import softmax
 from musik.learning.states.clustering import CHUNK, squared_distances
 from musik.learning.states.kinematics import reward_levels
 from musik.learning.states.projection import Discriminant
-from musik.learning.states.steps import STOP, Steps, combine, count_rows
+from musik.learning.states.steps import STOP, Steps, combine
 
 _CANDIDATES = 3  # A step's moves choose among this many nearest states.
-_TAILS = (
-    3.0  # Degrees of freedom of the Student's t that codes follow. Under 10, outliers are safe.
-)
-_CONFUSED = 2  # A state is dropped if it is confused this many times as often as it is recognised.
-_SWEEPS = 2  # Of iterated conditional modes. A third changes almost nothing.
+_TAILS = 3.0  # Degrees of freedom of the Student's t that codes follow. Few forgive outliers.
+_SETTLED = 0.2  # Smoothing ends once no state's looks change by this many steps.
 _POOLED_WEIGHT = 8.0  # The tries that all layers' counts are worth, beside those of one layer.
 # A state reaches this many times the upper quartile of its codes' squared distances, and four
 # standard deviations more. A Gaussian code is then beyond it less than one time in 100,000.
@@ -64,22 +61,6 @@ class Candidates(NamedTuple):
         return 1 - softmax(self.log_likelihoods(variance, axes), axis=1)[:, 0]
 
 
-def recognised(fit: Discriminant, labels: np.ndarray, episode: np.ndarray) -> np.ndarray:
-    """Marks the states that held-out codes tell from every larger state.
-
-    What is left of a state that has lost its steps to others would only draw theirs away.
-    """
-    sizes = np.bincount(labels)
-    nearest, rank = Candidates.of(fit.codes, fit.centres).states[:, 0], sizes.argsort().argsort()
-    smaller = np.where(rank[nearest] < rank[labels], nearest, labels)
-    right, wrong = (
-        np.bincount(smaller[rows], minlength=len(sizes))
-        for rows in (nearest == labels, nearest != labels)
-    )
-    episodes = np.bincount(count_rows([labels, episode])[0][0])
-    return (wrong < _CONFUSED * right) & (episodes > 1) | (rank == rank.max())
-
-
 class _Moves:
     """The chance of a step's move, had it been between other states. The step is left out."""
 
@@ -107,24 +88,40 @@ class _Moves:
         return np.log((seen_here + _POOLED_WEIGHT * pooled) / (tries_here + _POOLED_WEIGHT))
 
 
-def smooth(steps: Steps, candidates: np.ndarray, scores: np.ndarray, horizon: int) -> np.ndarray:
+def smooth(
+    steps: Steps, candidates: np.ndarray, scores: np.ndarray, horizon: int, sweeps: int
+) -> np.ndarray:
     """The likeliest of each step's ``candidates``, whose log likelihoods are ``scores``.
 
-    ``steps`` run an episode after another, and hold the states to start from.
+    ``steps`` run an episode after another, and hold the states to start from. The model is
+    semi-continuous: each sweep learns how often a state looks like each other one. So a false
+    state, made of the unclear observations of several true ones, loses its steps to them.
     """
     labels, states = candidates[:, 0].copy(), int(max(candidates.max(), steps.state.max())) + 1
     if candidates.shape[1] < 2:
         return labels
     # Two moves cannot outweigh a larger lead than this.
     close = np.flatnonzero(scores[:, 0] - scores[:, 1] < 2 * np.log(states * len(steps)))
-    rows, options = close[:, None], candidates[close]
-    for _ in range(_SWEEPS):
+    rows, options, looks = close[:, None], candidates[close], softmax(scores[close], axis=1)
+    pairs, pair = np.unique(options[:, :, None] * states + options[:, None], return_inverse=True)
+    (state, look), visits = np.divmod(pairs, states), np.bincount(labels, minlength=states)
+    mixing = 1.0 * (state == look)
+    for _ in range(sweeps):
         moves, starts = _Moves(steps, states, horizon), steps.state[steps.layer == 0]
         others = np.bincount(starts, minlength=states)[options] - (options == steps.state[rows])
         starting = np.log((others.clip(0) + 1 / states) / len(starts))
         entering = moves.log_chance(rows - 1, steps.state[rows - 1], options)
-        total = scores[close] + moves.log_chance(rows, options, steps.next_state[rows])
+        emitted = mixing[pair] * looks[:, None] + 1e-300
+        total = np.log(emitted.sum(axis=2)) + moves.log_chance(
+            rows, options, steps.next_state[rows]
+        )
         total += np.where(steps.layer[rows] > 0, entering, starting)
         labels[close] = options[np.arange(len(close)), total.argmax(axis=1)]
         steps = steps.relabelled(labels)
+        blame = emitted * (softmax(total, axis=1) / emitted.sum(axis=2))[..., None]
+        counts = np.bincount(pair.ravel(), blame.ravel(), len(pairs)) + 1
+        counts += (state == look) * (visits - np.bincount(options[:, 0], minlength=states))[state]
+        before, mixing = mixing, counts / np.bincount(state, counts)[state]
+        if np.all(np.abs(mixing - before) * visits[state] < _SETTLED):
+            break
     return labels

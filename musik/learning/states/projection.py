@@ -15,10 +15,11 @@ from scipy.sparse import csr_array
 from musik.learning.representation.features import pseudorandom
 from musik.records import record
 
-_RIDGE = 0.3  # The penalty on standardised features, in rows for each feature.
 # A short vector is given random rectified units too, so that states need not be linearly separable.
 _UNITS, _SHORT = 256, 128
+_WIDE = 2  # With this many features for each row, it is quicker to work in the rows' span.
 _FAINT = 0.1  # No feature is scaled up as if it had under this share of the median variance.
+_FLOOR = 0.1  # Is added to the held-out variance within states, where the fitted one is 1.
 _LEAST_SIGNAL = 1e-4  # A direction along which states differ by less than this is dropped.
 
 
@@ -72,29 +73,34 @@ class Discriminant(NamedTuple):
     Attributes:
         projection: From standardised features to codes.
         codes, centres: Of the rows and of the states.
-        explained: For each axis, the share of its variance that lies between states.
+        spreads: The variance between states along each axis, the least first.
     """
 
     projection: np.ndarray
     codes: np.ndarray
     centres: np.ndarray
-    explained: np.ndarray
+    spreads: np.ndarray
 
 
 class Ridge:
     """Whitened features of whole episodes, so that the fit to targets y is ``rows @ rows.T @ y``.
 
+    The ``penalty`` is in units of their total variance. A large one hardly whitens them.
+
     Attributes:
         own: The part of ``rows @ rows.T`` that is within episodes.
     """
 
-    def __init__(self, features: np.ndarray, episode: np.ndarray) -> None:
+    def __init__(self, features: np.ndarray, episode: np.ndarray, penalty: float) -> None:
         self._mean, width = features.mean(axis=0), features.shape[1]
-        features = features - self._mean
+        features, self._span = features - self._mean, None
+        if width > _WIDE * len(features):  # The fit lies in the span of the rows.
+            self._span, upper = linalg.qr(features.T, mode="economic", check_finite=False)
+            features = upper.T
         gram = (features.T @ features).astype(np.float64)
-        gram.flat[:: width + 1] += _RIDGE * width
-        root = linalg.lapack.dtrtri(linalg.cholesky(gram, lower=True), lower=True)[0]
-        self._whiten = root.astype(np.float32)
+        gram.flat[:: len(gram) + 1] += penalty * gram.trace() / len(features) or 1
+        root = linalg.cholesky(gram, lower=True)
+        self._whiten = (linalg.lapack.dtrtri(root, lower=True)[0] if width else root).astype("f")
         self.rows = linalg.blas.strmm(1, self._whiten, features.T, lower=True, overwrite_b=True).T
 
         # Both matrices have a block for each episode, and those of one length are made together.
@@ -125,15 +131,19 @@ class Ridge:
         sums = members @ self.rows / np.sqrt(sizes)
         explained, axes = np.linalg.eigh((sums @ sums.T).astype(np.float64))
         explained, axes = explained[kept := explained > _LEAST_SIGNAL], axes[:, kept]
-        left = np.maximum(1 - explained, _RIDGE / len(labels))
+        left = np.maximum(1 - explained, 1 / len(labels))
         axes = (axes * np.sqrt(len(labels) / (explained * left))).astype(np.float32)
-        weights = sums.T @ axes
+        weights, spreads = sums.T @ axes, explained / left
         codes = self.rows @ weights
-        if held_out:
+        if held_out and len(spreads):
             targets = (axes / np.sqrt(sizes))[labels]
             codes = targets - self._leave_out @ (targets - codes)
+            means = members @ codes / sizes
+            offsets = codes - means[labels]
+            within = offsets.T @ offsets / len(codes) + _FLOOR * np.eye(len(spreads))
+            spreads, turn = linalg.eigh(means.T @ (sizes * means) / len(codes), within)
+            weights, codes = weights @ turn.astype(np.float32), codes @ turn.astype(np.float32)
         projection = self._whiten.T @ weights
+        projection = projection if self._span is None else self._span @ projection
         codes += self._mean @ projection
-        return Discriminant(
-            projection, codes, members @ codes / sizes, explained.astype(np.float32)
-        )
+        return Discriminant(projection, codes, members @ codes / sizes, spreads)

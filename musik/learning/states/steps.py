@@ -83,10 +83,6 @@ class Steps:
         once, twice = np.bincount(np.bincount(states), minlength=3)[1:3]
         return float(once**2 / (2 * (twice + 1) + 4 * np.sqrt(twice + 1)))
 
-    def states_met_after(self, episodes: int) -> int:
-        """How many states none of the first ``episodes`` met."""
-        return len(np.setdiff1d(self.state, self.state[self.episode < episodes]))
-
     def revisits(self) -> float:
         """The share of steps that are in a state which their episode has been in before."""
         return 1 - len(count_rows([self.episode, self.state])[1]) / len(self)
