@@ -30,7 +30,7 @@ STATES: Ranges = {
     },
     "learning.states.merging": {"_OVERLAP": (0.2, 0.45), "_PAIRS": (1, 4)},
     "learning.states.assignment": {
-        "_CANDIDATES": (2, 4),
+        "GREEDY_SWEEPS": (1, 4),
         "_TAILS": (2, 8),
         "_POOLED_WEIGHT": (4, 16),
         "_SETTLED": (0.1, 0.4),
@@ -56,8 +56,9 @@ STATES: Ranges = {
         "_MERGE_MARGIN": (1, 4),
         "_RETEST_GROWTH": (0.1, 0.4),
         "_STEERABLE": (0.35, 0.49),
-        "_SWEEPS": (1, 4),
-        "_FINAL_SWEEPS": (24, 96),
+        "_CANDIDATES": (2, 4),
+        "_FINAL_CANDIDATES": (4, 8),
+        "_FINAL_SWEEPS": (24, 64),
     },
     "algorithms.online.finder": {"_LEAST_GROWTH": (0.02, 0.08), "_BACK_OFF": (1.15, 1.6)},
     "algorithms.online.loop": {

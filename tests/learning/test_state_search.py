@@ -174,7 +174,7 @@ def test_a_false_state_of_unclear_observations_is_sorted_out_by_their_moves():
     given = steps.relabelled(candidates[:, 0]), candidates, np.tile([0, -7.0, -7], (len(steps), 1))
     few, many = (smooth(*given, HORIZON, sweeps) for sweeps in (2, 48))
     mixed = [np.bincount(steps.state[found == 4], minlength=2).min() for found in (few, many)]
-    assert mixed[1] < mixed[0] / 4
+    assert mixed[1] < mixed[0] / 10
 
 
 def test_a_wide_fit_gives_the_codes_that_its_projection_does():

@@ -8,7 +8,7 @@ from musik.algorithms.online.decoders import NearestCentre
 from musik.learning.batch import Context
 from musik.learning.representation.frozen import FrozenEncoder
 from musik.learning.states import clustering
-from musik.learning.states.assignment import Candidates, Spread, smooth
+from musik.learning.states.assignment import GREEDY_SWEEPS, Candidates, Spread, smooth
 from musik.learning.states.clustering import new_clusters
 from musik.learning.states.kinematics import Kinematics, foresight
 from musik.learning.states.merging import duplicates, merge
@@ -29,8 +29,9 @@ _MERGE_MARGIN = 2.0  # Nats by which one state must be likelier than two.
 _RETEST_GROWTH = 0.2  # A state is searched for a split about once each time it grows by this much.
 # The least chance of some move into a tentative state. One try of one is enough, or two of three.
 _STEERABLE = 0.45
-# Of smoothing. It takes many to empty a false state, which matters only to the final policy.
-_SWEEPS, _FINAL_SWEEPS = 2, 48
+# Smoothing chooses among a step's nearest states. To sort out a false state takes more of them and
+# many sweeps, and matters only to the final policy.
+_CANDIDATES, _FINAL_CANDIDATES, _FINAL_SWEEPS = 3, 5, 32
 _RIDGE = 0.4  # The features are standardised, so one penalty serves, where each would cost a fit.
 _HELD_OUT = 8  # One episode in this many.
 
@@ -137,17 +138,18 @@ class _StateSearch:
         return fit, Spread.of(fit, labels)
 
     def assign(
-        self, steps: Steps, codes: np.ndarray, centres: np.ndarray, spread: Spread, sweeps: int
+        self, steps: Steps, codes: np.ndarray, centres: np.ndarray, spread: Spread, thorough: bool
     ) -> tuple[np.ndarray, np.ndarray]:
         """Each step's state, and the centres of new clusters.
 
         ``steps`` hold the states to start from, or −1.
         """
-        near = Candidates.of(codes, centres)
+        near = Candidates.of(codes, centres, _FINAL_CANDIDATES if thorough else _CANDIDATES)
         labels = nearest = near.states[:, 0]
         if self.settings.smoothing:
             steps = steps.relabelled(np.where(steps.state < 0, nearest, steps.state))
             scores = near.log_likelihoods(spread.variance, codes.shape[1])
+            sweeps = _FINAL_SWEEPS if thorough else GREEDY_SWEEPS
             labels = smooth(steps, near.states, scores, self.horizon, sweeps)
         far = np.flatnonzero(near.distances[:, 0] > spread.reach)
         room = (self.settings.max_states - len(centres)) * self.clustered
@@ -166,7 +168,7 @@ class _StateSearch:
         for _ in range(_PASSES):
             fit, spread = self.fit(labels)
             steps = replace(self.steps, state=labels)
-            assigned = self.assign(steps, fit.codes, fit.centres, spread, _SWEEPS)[0]
+            assigned = self.assign(steps, fit.codes, fit.centres, spread, thorough=False)[0]
             steps = steps.relabelled(numbered(assigned))
             # Smoothing chose its states to fit the moves, so only the codes' own are evidence.
             read = Candidates.of(fit.codes, fit.centres).states[:, 0]
@@ -261,10 +263,10 @@ def refit(
     codes[chosen], start[chosen] = fit.codes, labels
     order, states = steps.episode.argsort(kind="stable"), np.empty(len(steps), np.int32)
     ordered = replace(steps, state=start).where(order)
-    sweeps = _FINAL_SWEEPS if final and not settings.stops_at_cover() else _SWEEPS
-    labels, new = search.assign(ordered, codes[order], fit.centres, spread, sweeps)
+    thorough = final and not settings.stops_at_cover()
+    labels, new = search.assign(ordered, codes[order], fit.centres, spread, thorough)
     states[order] = labels + 1
-    near = Candidates.of(codes, fit.centres)
+    near = Candidates.of(codes, fit.centres, _CANDIDATES)
     read = steps.relabelled(near.states[:, 0])
     blurred = near.unsure(spread.variance, codes.shape[1])[held_out(steps) if encoder else chosen]
     overruled = (states != read.state + 1) & (states <= len(fit.centres))

@@ -10,8 +10,10 @@ from musik.learning.states.kinematics import reward_levels
 from musik.learning.states.projection import Discriminant
 from musik.learning.states.steps import STOP, Steps, combine
 
-_CANDIDATES = 3  # A step's moves choose among this many nearest states.
 _TAILS = 3.0  # Degrees of freedom of the Student's t that codes follow. Few forgive outliers.
+# The last sweeps take each step's likeliest state. Any before them draw it, as in Gibbs sampling,
+# since steps that are misread in a row would otherwise hold one another in place.
+GREEDY_SWEEPS = 2
 _SETTLED = 0.2  # Smoothing ends once no state's looks change by this many steps.
 _POOLED_WEIGHT = 8.0  # The tries that all layers' counts are worth, beside those of one layer.
 # A state reaches this many times the upper quartile of its codes' squared distances, and four
@@ -40,9 +42,9 @@ class Candidates(NamedTuple):
     distances: np.ndarray
 
     @classmethod
-    def of(cls, codes: np.ndarray, centres: np.ndarray) -> "Candidates":
+    def of(cls, codes: np.ndarray, centres: np.ndarray, most: int = 1) -> "Candidates":
         """The nearest comes first."""
-        shape = len(codes), min(_CANDIDATES, len(centres))
+        shape = len(codes), min(most, len(centres))
         states, least = np.empty(shape, np.int64), np.empty(shape)
         for start in range(0, len(codes), CHUNK):
             distances = squared_distances(codes[start : start + CHUNK], centres)
@@ -105,8 +107,8 @@ def smooth(
     rows, options, looks = close[:, None], candidates[close], softmax(scores[close], axis=1)
     pairs, pair = np.unique(options[:, :, None] * states + options[:, None], return_inverse=True)
     (state, look), visits = np.divmod(pairs, states), np.bincount(labels, minlength=states)
-    mixing = 1.0 * (state == look)
-    for _ in range(sweeps):
+    mixing, rng = 1.0 * (state == look), np.random.default_rng(0)
+    for left in reversed(range(sweeps)):
         moves, starts = _Moves(steps, states, horizon), steps.state[steps.layer == 0]
         others = np.bincount(starts, minlength=states)[options] - (options == steps.state[rows])
         starting = np.log((others.clip(0) + 1 / states) / len(starts))
@@ -116,7 +118,8 @@ def smooth(
             rows, options, steps.next_state[rows]
         )
         total += np.where(steps.layer[rows] > 0, entering, starting)
-        labels[close] = options[np.arange(len(close)), total.argmax(axis=1)]
+        drawn = total + rng.gumbel(size=total.shape) if left >= GREEDY_SWEEPS else total
+        labels[close] = options[np.arange(len(close)), drawn.argmax(axis=1)]
         steps = steps.relabelled(labels)
         blame = emitted * (softmax(total, axis=1) / emitted.sum(axis=2))[..., None]
         counts = np.bincount(pair.ravel(), blame.ravel(), len(pairs)) + 1
