@@ -17,7 +17,6 @@ STATES: Ranges = {
     "learning.states.projection": {
         "_UNITS": (128, 512),
         "_FAINT": (0.03, 0.3),
-        "_FLOOR": (0.03, 0.3),
         "_LEAST_SIGNAL": (1e-5, 1e-3),
     },
     "learning.states.splitting": {
@@ -45,6 +44,7 @@ STATES: Ranges = {
     },
     "learning.states.kinematics": {"_REWARD_BINS": (2, 8)},
     "algorithms.online.refit": {
+        "_FLOOR": (0.03, 0.3),
         "_RIDGE": (0.2, 0.8),
         "_SAMPLE_VALUES": (8_000_000, 18_000_000),
         "_SAMPLE_STEPS": (15_000, 60_000),

@@ -64,7 +64,8 @@ USUAL = Group(
         },
         "learning.decoders.refine": {"_TRIES_TO_SPLIT": (2, 8), "_TRIES_TO_MERGE": (16, 64)},
         "learning.decoders.ridge": {
-            "_PENALTIES": ((0.0001, 0.002, 0.1), (0.001, 0.02, 1)),
+            "_PENALTIES": ((0.0001, 0.003, 0.1, 10), (0.001, 0.03, 1, 100)),
+            "_FLOOR": (0.001, 0.01),
             "_LEAST_SIGNAL": (0.1, 1),
             "MOST_ROWS": (2048, 8192),
         },

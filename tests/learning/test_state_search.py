@@ -149,7 +149,7 @@ def test_labels_that_could_only_be_learned_by_heart_are_not_recognised():
     steps = walk(corridor(2), 20)
     features = (noise(steps, 300)[steps.episode] + noise(steps, 300)[::-1]).astype(np.float32)
     labels, ridge = steps.episode % 4, Ridge(features, steps.episode, 0.4)
-    by_heart, held_out = (ridge.discriminant(labels, held_out=out) for out in (False, True))
+    by_heart, held_out = (ridge.discriminant(labels, floor) for floor in (None, 0.1))
     for fit, least, most in (by_heart, 1, 1), (held_out, 0, 0.5):
         nearest = Candidates.of(fit.codes, by_heart.centres).states[:, 0]
         assert least <= np.mean(nearest == labels) <= most
@@ -180,7 +180,7 @@ def test_a_false_state_of_unclear_observations_is_sorted_out_by_their_moves():
 def test_a_wide_fit_gives_the_codes_that_its_projection_does():
     steps = walk(corridor(3), 4)
     features = np.c_[np.eye(3)[steps.state], noise(steps, 400, 0.05)].astype(np.float32)
-    fit = Ridge(features, steps.episode, 0.4).discriminant(steps.state, held_out=False)
+    fit = Ridge(features, steps.episode, 0.4).discriminant(steps.state, floor=None)
     np.testing.assert_allclose(features @ fit.projection, fit.codes, atol=1e-2)
     assert agreement(Candidates.of(fit.codes, fit.centres).states[:, 0], steps.state) == 1
 

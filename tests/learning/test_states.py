@@ -70,15 +70,10 @@ def test_the_evidence_grows_with_the_rows_only_if_the_states_differ(differ):
 
 
 @pytest.mark.parametrize("rows", [25, 200])
-def test_left_out_scores_do_not_betray_their_own_labels(rows):
-    rng, found = np.random.default_rng(rows), []
-    for _ in range(20):
-        labels = rng.integers(2, size=rows)
-        for noise in ridge.fits(rng.normal(size=(rows, WIDTH)).astype(np.float32)):
-            held_out, by_heart = (noise.discriminant(labels, out).codes for out in (True, False))
-            found.append(np.corrcoef(held_out[:, 0], labels)[0, 1] ** 2)
-            assert np.corrcoef(by_heart[:, 0], labels)[0, 1] ** 2 > 0.05
-    assert np.mean(found) < 3 / rows
+def test_labels_that_are_mere_noise_seldom_get_a_direction(rows):
+    rng = np.random.default_rng(rows)
+    given = ((rng.normal(size=(rows, WIDTH)), rng.integers(2, size=rows)) for _ in range(40))
+    assert sum(ridge.discriminants(seen, labels, 1).shape[1] for seen, labels in given) <= 8
 
 
 @pytest.mark.parametrize(("rows", "width"), [(4096, 16), (1000, 64), (60, 3000)])

@@ -33,6 +33,7 @@ _STEERABLE = 0.45
 # many sweeps, and matters only to the final policy.
 _CANDIDATES, _FINAL_CANDIDATES, _FINAL_SWEEPS = 3, 5, 32
 _RIDGE = 0.4  # The features are standardised, so one penalty serves, where each would cost a fit.
+_FLOOR = 0.1  # Of the fitted variance within states. It bounds the scale of codes that lack noise.
 _HELD_OUT = 8  # One episode in this many.
 
 
@@ -132,9 +133,9 @@ class _StateSearch:
     settings: StateSettings
 
     def fit(self, labels: np.ndarray) -> tuple[Discriminant, Spread]:
-        """The projection for ``labels``."""
+        """The projection for ``labels``, with held-out codes unless they are clusters."""
         # Clusters owe nothing to the labels, and one that a single episode has met is a state.
-        fit = self.ridge.discriminant(labels, held_out=not self.clustered)
+        fit = self.ridge.discriminant(labels, None if self.clustered else _FLOOR)
         return fit, Spread.of(fit, labels)
 
     def assign(

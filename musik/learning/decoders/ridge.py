@@ -7,7 +7,8 @@ from musik.learning.states.steps import numbered
 
 # The best penalty is tiny where a few loud directions must be cancelled, and large where the noise
 # is the same in all. Held-out scores choose among these.
-_PENALTIES = 0.0003, 0.006, 0.3
+_PENALTIES = 0.0003, 0.01, 0.3, 30.0
+_FLOOR = 0.003  # Small, since a large penalty overstates the fitted variance within classes.
 _LEAST_SIGNAL = 0.25  # Variance between classes, over that within, along a direction that is kept.
 MOST_ROWS = 4096  # More would cost time, and add little to a linear fit.
 _WIDE = 1024  # With more dimensions than this, the cost is cubic in the rows: take no more of them.
@@ -40,9 +41,14 @@ def discriminants(
     The variance within a class is 1 along each. Each group has its own mean.
     """
     rows = rows if groups is None else centred(rows, groups)
-    found = (ridge.discriminant(numbered(classes), held_out=True) for ridge in fits(rows))
-    best = max(found, key=lambda fit: np.log1p(fit.spreads[-rank:]).sum())
-    return best.projection[:, best.spreads > _LEAST_SIGNAL][:, -rank:].astype(np.float32)
+    classes, found = numbered(classes), []
+    for ridge in fits(rows):
+        projection, codes, centres, spreads = ridge.discriminant(classes, _FLOOR, rank)
+        # Leaving a row out moves the mean away from its class, which in mere noise looks a signal.
+        agrees = ((centres[classes] - codes.mean(axis=0)) * (rows @ projection)).sum(axis=0) > 0
+        found.append((spreads * agrees, projection))
+    spreads, projection = max(found, key=lambda each: np.log1p(each[0]).sum())
+    return projection[:, spreads > _LEAST_SIGNAL].astype(np.float32)
 
 
 def whitener(centred: np.ndarray) -> np.ndarray:

@@ -19,7 +19,6 @@ from musik.records import record
 _UNITS, _SHORT = 256, 128
 _WIDE = 2  # With this many features for each row, it is quicker to work in the rows' span.
 _FAINT = 0.1  # No feature is scaled up as if it had under this share of the median variance.
-_FLOOR = 0.1  # Is added to the held-out variance within states, where the fitted one is 1.
 _LEAST_SIGNAL = 1e-4  # A direction along which states differ by less than this is dropped.
 
 
@@ -121,26 +120,29 @@ class Ridge:
         columns = np.arange(starts[-1]) + (firsts.repeat(lengths) - starts[:-1]).repeat(widths)
         self.own, self._leave_out = (csr_array((x, columns, starts)) for x in (own, leave_out))
 
-    def discriminant(self, labels: np.ndarray, held_out: bool) -> Discriminant:
+    def discriminant(self, labels: np.ndarray, floor: float | None, rank: int = 0) -> Discriminant:
         """The directions along which the states ``labels``, none of them empty, differ most.
 
-        With ``held_out``, a row's code is what it would be had its episode been left out.
+        With a ``floor``, a row's code is what it would be had its episode been left out. The codes
+        are then scaled by their own variance within states, plus that share of the fitted one.
+        A ``rank`` keeps only that many directions, where the others are known to be noise.
         """
         members = indicators(labels, labels.max() + 1)
         sizes = members.sum(axis=1)[:, None]
         sums = members @ self.rows / np.sqrt(sizes)
         explained, axes = np.linalg.eigh((sums @ sums.T).astype(np.float64))
-        explained, axes = explained[kept := explained > _LEAST_SIGNAL], axes[:, kept]
+        kept = np.flatnonzero(explained > _LEAST_SIGNAL)[-rank:]
+        explained, axes = explained[kept], axes[:, kept]
         left = np.maximum(1 - explained, 1 / len(labels))
         axes = (axes * np.sqrt(len(labels) / (explained * left))).astype(np.float32)
         weights, spreads = sums.T @ axes, explained / left
         codes = self.rows @ weights
-        if held_out and len(spreads):
+        if floor and len(spreads):
             targets = (axes / np.sqrt(sizes))[labels]
             codes = targets - self._leave_out @ (targets - codes)
             means = members @ codes / sizes
             offsets = codes - means[labels]
-            within = offsets.T @ offsets / len(codes) + _FLOOR * np.eye(len(spreads))
+            within = offsets.T @ offsets / len(codes) + floor * np.eye(len(spreads))
             spreads, turn = linalg.eigh(means.T @ (sizes * means) / len(codes), within)
             weights, codes = weights @ turn.astype(np.float32), codes @ turn.astype(np.float32)
         projection = self._whiten.T @ weights
